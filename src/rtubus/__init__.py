@@ -1,0 +1,1 @@
+"""An async Modbus RTU bus scheduler with a C core."""

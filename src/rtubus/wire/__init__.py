@@ -1,0 +1,1 @@
+"""Requests and replies, the timing model, ports and drivers."""
