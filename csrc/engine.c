@@ -1,0 +1,263 @@
+#define _GNU_SOURCE /* ppoll */
+#include "engine.h"
+
+#include <errno.h>
+#include <fcntl.h>
+#include <poll.h>
+#include <pthread.h>
+#include <signal.h>
+#include <stdlib.h>
+#include <time.h>
+#include <unistd.h>
+#ifdef __linux__
+#include <sys/prctl.h>
+#else
+#include <sys/select.h>
+#endif
+
+#define SECOND_NS INT64_C(1000000000)
+
+/* A pipe that holds at most one byte, so that ringing it twice costs nothing. */
+typedef struct {
+    int fds[2];
+    bool rung;
+} bell;
+
+struct rtu_engine {
+    int fd;
+    pthread_t thread;
+    pthread_mutex_t lock; /* guards all below; the thread lets go of it only to sleep */
+    bell news, poke;
+    bool stopping;
+    int error;
+    int64_t alarm_ns;
+    int64_t sleeping_until_ns;
+    rtu_stage stage;
+};
+
+int64_t rtu_now_ns(void)
+{
+    struct timespec now;
+    clock_gettime(CLOCK_MONOTONIC, &now);
+    return now.tv_sec * SECOND_NS + now.tv_nsec;
+}
+
+static bool bell_open(bell *b)
+{
+    if (pipe(b->fds) != 0)
+        return false;
+    for (int i = 0; i < 2; i++)
+        if (fcntl(b->fds[i], F_SETFD, FD_CLOEXEC) || fcntl(b->fds[i], F_SETFL, O_NONBLOCK))
+            return false;
+    return true;
+}
+
+static void bell_close(bell *b)
+{
+    for (int i = 0; i < 2; i++)
+        if (b->fds[i] >= 0)
+            close(b->fds[i]);
+}
+
+static void bell_ring(bell *b)
+{
+    b->rung = b->rung || write(b->fds[1], "", 1) == 1;
+}
+
+static void bell_clear(bell *b)
+{
+    char byte;
+    b->rung = b->rung && read(b->fds[0], &byte, 1) != 1;
+}
+
+/* Sleep until `until_ns`, a poke, or bytes on `port` (-1 for none). True if the port woke us.
+ * poll() would round up to whole milliseconds. */
+static bool sleep_until(int64_t until_ns, int poke, int port)
+{
+    int64_t left_ns = until_ns - rtu_now_ns();
+    left_ns = left_ns > 0 ? left_ns : 0;
+    struct timespec left = {(time_t)(left_ns / SECOND_NS), (long)(left_ns % SECOND_NS)};
+    struct timespec *timeout = until_ns == RTU_NEVER ? NULL : &left;
+#ifdef __linux__
+    struct pollfd fds[] = {{poke, POLLIN, 0}, {port, POLLIN, 0}};
+    return ppoll(fds, 2, timeout, NULL) > 0 && fds[1].revents != 0;
+#else
+    fd_set fds;
+    FD_ZERO(&fds);
+    FD_SET(poke, &fds);
+    if (port >= 0)
+        FD_SET(port, &fds);
+    int ready = pselect((port > poke ? port : poke) + 1, &fds, NULL, NULL, timeout, NULL);
+    return ready > 0 && port >= 0 && FD_ISSET(port, &fds);
+#endif
+}
+
+static int read_port(rtu_engine *e, bool readable)
+{
+    uint8_t data[RTU_RX_SIZE];
+    ssize_t size = read(e->fd, data, sizeof data);
+    if (size > 0)
+        rtu_stage_receive(&e->stage, data, (size_t)size, rtu_now_ns());
+    else if (size < 0 && errno != EAGAIN && errno != EINTR)
+        return errno;
+    else if (size == 0 && readable) /* with VMIN=0 an idle terminal reads as empty too */
+        return EPIPE;
+    return 0;
+}
+
+/* A port that cannot take one frame at once is stuck. Part of the request may have gone, so the
+ * job counts as sent either way. */
+static int write_port(rtu_engine *e, const rtu_job *job)
+{
+    ssize_t size = write(e->fd, job->request, job->size);
+    int error = size == job->size ? 0 : size < 0 ? errno : EAGAIN;
+    rtu_stage_sent(&e->stage, rtu_now_ns());
+    return error;
+}
+
+static void *run(void *argument)
+{
+    rtu_engine *e = argument;
+    bool readable = false;
+#ifdef __linux__
+    prctl(PR_SET_TIMERSLACK, 1UL); /* the default adds 50 us to every silence */
+    prctl(PR_SET_NAME, "rtubus-line");
+#endif
+    pthread_mutex_lock(&e->lock);
+    while (!e->stopping) {
+        bell_clear(&e->poke);
+        int64_t now_ns = rtu_now_ns();
+        e->error = read_port(e, readable);
+        const rtu_job *job = e->error ? NULL : rtu_stage_step(&e->stage, now_ns);
+        if (job)
+            e->error = write_port(e, job);
+        if (e->error)
+            break;
+        if (now_ns >= e->alarm_ns || rtu_stage_has_news(&e->stage, now_ns))
+            bell_ring(&e->news);
+        if (now_ns >= e->alarm_ns)
+            e->alarm_ns = RTU_NEVER;
+
+        int64_t nap_ns = rtu_exchange_nap_until(&e->stage.exchange);
+        bool napping = nap_ns > now_ns;
+        int64_t until_ns = napping ? nap_ns : e->stage.wake_ns;
+        e->sleeping_until_ns = until_ns = until_ns < e->alarm_ns ? until_ns : e->alarm_ns;
+        pthread_mutex_unlock(&e->lock);
+        readable = sleep_until(until_ns, e->poke.fds[0], napping ? -1 : e->fd);
+        pthread_mutex_lock(&e->lock);
+    }
+    rtu_stage_abort(&e->stage, rtu_now_ns());
+    bell_ring(&e->news);
+    pthread_mutex_unlock(&e->lock);
+    return NULL;
+}
+
+/* The thread inherits a full signal mask: signals are the application's, and a write to a closed
+ * socket must fail instead of killing the process. */
+static int spawn(rtu_engine *e)
+{
+    sigset_t all, before;
+    sigfillset(&all);
+    pthread_sigmask(SIG_SETMASK, &all, &before);
+    int error = pthread_create(&e->thread, NULL, run, e);
+    pthread_sigmask(SIG_SETMASK, &before, NULL);
+    return error;
+}
+
+rtu_engine *rtu_engine_start(int fd, const rtu_timing *timing, rtu_echo echo)
+{
+    rtu_engine *e = calloc(1, sizeof *e);
+    if (!e)
+        return NULL;
+    e->fd = fd;
+    e->news = e->poke = (bell){{-1, -1}, false};
+    e->alarm_ns = RTU_NEVER;
+    rtu_stage_init(&e->stage, timing, echo, rtu_now_ns());
+    pthread_mutex_init(&e->lock, NULL);
+    int error = bell_open(&e->news) && bell_open(&e->poke) ? 0 : errno;
+#ifndef __linux__
+    if (!error && (fd >= FD_SETSIZE || e->poke.fds[0] >= FD_SETSIZE))
+        error = EMFILE;
+#endif
+    if (!error)
+        error = spawn(e);
+    if (!error)
+        return e;
+    rtu_engine_free(e);
+    errno = error;
+    return NULL;
+}
+
+int rtu_engine_news_fd(const rtu_engine *e) { return e->news.fds[0]; }
+
+bool rtu_engine_add(rtu_engine *e, const rtu_job *job)
+{
+    pthread_mutex_lock(&e->lock);
+    int64_t now_ns = rtu_now_ns();
+    bool added = rtu_stage_add(&e->stage, job, now_ns);
+    if (e->error || e->stopping)
+        rtu_stage_recall(&e->stage, now_ns);
+    if (rtu_stage_has_news(&e->stage, now_ns))
+        bell_ring(&e->news);
+    if (e->stage.job_count == 1 && !e->stage.exchange.busy)
+        bell_ring(&e->poke);
+    pthread_mutex_unlock(&e->lock);
+    return added;
+}
+
+void rtu_engine_recall(rtu_engine *e)
+{
+    pthread_mutex_lock(&e->lock);
+    rtu_stage_recall(&e->stage, rtu_now_ns());
+    pthread_mutex_unlock(&e->lock);
+}
+
+size_t rtu_engine_collect(rtu_engine *e, rtu_report *out)
+{
+    pthread_mutex_lock(&e->lock);
+    size_t count = rtu_stage_collect(&e->stage, out);
+    if (!e->error)
+        bell_clear(&e->news);
+    pthread_mutex_unlock(&e->lock);
+    return count;
+}
+
+void rtu_engine_alarm(rtu_engine *e, int64_t at_ns)
+{
+    pthread_mutex_lock(&e->lock);
+    e->alarm_ns = at_ns;
+    if (at_ns <= rtu_now_ns()) {
+        e->alarm_ns = RTU_NEVER;
+        bell_ring(&e->news);
+    } else if (at_ns < e->sleeping_until_ns) {
+        bell_ring(&e->poke);
+    }
+    pthread_mutex_unlock(&e->lock);
+}
+
+int rtu_engine_error(rtu_engine *e)
+{
+    pthread_mutex_lock(&e->lock);
+    int error = e->error;
+    pthread_mutex_unlock(&e->lock);
+    return error;
+}
+
+void rtu_engine_stop(rtu_engine *e)
+{
+    pthread_mutex_lock(&e->lock);
+    bool running = !e->stopping;
+    e->stopping = true;
+    bell_ring(&e->poke);
+    pthread_mutex_unlock(&e->lock);
+    if (running)
+        pthread_join(e->thread, NULL);
+}
+
+void rtu_engine_free(rtu_engine *e)
+{
+    bell_close(&e->news);
+    bell_close(&e->poke);
+    pthread_mutex_destroy(&e->lock);
+    free(e);
+}
