@@ -1,0 +1,105 @@
+"""What the three drivers have in common: their interface, and the way in and out of the C core."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+from rtubus.wire._core import ffi, lib
+from rtubus.wire.jobs import Job, Outcome, Report
+from rtubus.wire.timing import REST, Timing
+
+NEVER_NS = 2**63 - 1
+
+_OUTCOMES = {int(outcome): outcome for outcome in Outcome}
+_ECHO_CODES = {None: lib.RTU_ECHO_UNKNOWN, False: lib.RTU_ECHO_NO, True: lib.RTU_ECHO_YES}
+_ECHOES = {code: echo for echo, code in _ECHO_CODES.items()}
+
+
+@dataclass(frozen=True)
+class Link:
+    """What the core must know of a line. An `echo` of None is learned."""
+
+    timing: Timing
+    allowance: float
+    late_window: float = 0.5
+    echo: bool | None = None
+
+    def for_core(self) -> tuple[Any, int]:
+        """The `rtu_timing *` and the `rtu_echo`. Rounded up, so that no silence comes out short."""
+        times = self.timing.character, self.timing.t35, REST, self.allowance, self.late_window
+        rounded = [math.floor(seconds * 1e9) + 1 for seconds in times]
+        return ffi.new("rtu_timing *", rounded), _ECHO_CODES[self.echo]
+
+
+class Driver(ABC):
+    """Moves bytes between an open port and the C core, until the port is lost or closed."""
+
+    low_latency: bool | None = None
+
+    def __init__(self) -> None:
+        self._job = ffi.new("rtu_job *")
+        self._reports = ffi.new("rtu_report[]", lib.RTU_MAX_REPORTS)
+
+    @abstractmethod
+    async def run(self, on_news: Callable[[], None]) -> NoReturn:
+        """Call `on_news` whenever there are reports or the alarm is due. Raises `PortLost`."""
+
+    @abstractmethod
+    def alarm(self, at: float) -> None:
+        """Have `on_news` called once at `at`, which may be past or infinite, and not before."""
+
+    @abstractmethod
+    def recall(self) -> None:
+        """Take back every unsent job. Each is reported as `RETURNED`."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """Send nothing more. Every job that is left has a report afterwards."""
+
+    @abstractmethod
+    async def aclose(self) -> None:
+        """Release the port, after `stop` and the last `collect`."""
+
+    @abstractmethod
+    def _add(self, job: Any) -> bool: ...
+
+    @abstractmethod
+    def _collect(self, reports: Any) -> int: ...
+
+    def add(self, job: Job) -> None:
+        """Stage a job behind the others."""
+        frame = job.request.frame
+        self._job[0] = (
+            job.id,
+            len(frame),
+            job.request.reply_size,
+            int(job.timeout * 1e9),
+            math.ceil(job.gap * 1e9),
+            math.ceil(job.unit_gap * 1e9),
+            job.prompt,
+            job.linger,
+            frame,
+        )
+        if not self._add(self._job):
+            raise RuntimeError("the core has no room for the job, or the job is malformed")
+
+    def collect(self) -> list[Report]:
+        """Every report since the last call, oldest first."""
+        return [
+            Report(
+                report.id,
+                _OUTCOMES[report.outcome],
+                _ECHOES[report.echo],
+                ffi.buffer(report.bytes, report.size)[:],
+                report.sent_ns / 1e9,
+                report.first_ns / 1e9,
+                report.ended_ns / 1e9,
+            )
+            for report in self._reports[0 : self._collect(self._reports)]
+        ]
+
+
+def to_ns(seconds: float) -> int:
+    return NEVER_NS if seconds == math.inf else round(seconds * 1e9)
