@@ -14,7 +14,7 @@ from typing import Self
 
 from rtubus.errors import ConfigError, PortLost
 from rtubus.sim.line import Line
-from rtubus.sim.ports import Port, PtyPort, TcpPort
+from rtubus.sim.ports import NOT_SERVING, Port, PtyPort, TcpPort
 
 SPIN = 150e-6
 """Longer than a sleeping thread usually takes to wake."""
@@ -87,8 +87,8 @@ class Host:
 
     def _add(self, port: Port) -> Port:
         with self.paused():
-            if self._bell is None:
-                raise PortLost("a Host serves lines only inside its `with` block")
+            if self._bell is None or self._failure is not None:
+                raise PortLost(NOT_SERVING)
             if any(other.line is port.line for other in self._ports):
                 raise ConfigError("this line is already being served")
             port.replug()
@@ -98,6 +98,7 @@ class Host:
     def _unplug_all(self) -> None:
         for port in self._ports:
             port._close()
+            port._retired = True
 
     def _run(self) -> None:
         _sharpen_timers()

@@ -14,6 +14,7 @@ from rtubus.sim.monitor import LineStatistics
 
 FD_SETSIZE = 1024
 LOOPBACK = "127.0.0.1"
+NOT_SERVING = "a Host serves lines only inside its `with` block"
 
 Pause = Callable[[], AbstractContextManager[None]]
 
@@ -36,6 +37,7 @@ class Port(ABC):
         self.line = line
         self._paused = paused
         self._plugged = False
+        self._retired = False
         self._stream: int | None = None
 
     def __repr__(self) -> str:
@@ -55,6 +57,8 @@ class Port(ABC):
     def replug(self) -> None:
         """Open the port again. A TCP port keeps its number; a pty's symlink follows the new pty."""
         with self._paused():
+            if self._retired:
+                raise PortLost(NOT_SERVING)
             if self._plugged:
                 return
             try:
@@ -105,9 +109,7 @@ class PtyPort(Port):
             self.name = self._path
             return
         # Only a link that an earlier run may have left is replaced, never a file or a real port.
-        if self._link.is_symlink() and _without_number(self._link.readlink()) == _without_number(
-            Path(self._path)
-        ):
+        if self._link.is_symlink() and _stem(os.readlink(self._link)) == _stem(self._path):
             self._link.unlink()
         self._link.symlink_to(self._path)
 
@@ -191,5 +193,5 @@ class TcpPort(Port):
         check_selectable(self._stream)
 
 
-def _without_number(terminal: Path) -> str:
-    return str(terminal).rstrip("0123456789")
+def _stem(terminal: str) -> str:
+    return terminal.rstrip("0123456789")
