@@ -74,7 +74,9 @@ static void sight(rtu_exchange *x, rtu_outcome outcome, size_t size)
     if (x->sighting_count == RTU_MAX_REPORTS - RTU_MAX_JOBS)
         return;
     x->sighting_count++;
-    attach(x, rtu_exchange_report(x, 0, outcome, x->rx_ns[size - 1]), size);
+    rtu_report *report = rtu_exchange_report(x, 0, outcome, x->rx_ns[size - 1]);
+    report->sent_ns = x->busy ? x->sent_ns : 0;
+    attach(x, report, size);
 }
 
 static void learn_echo(rtu_exchange *x, rtu_outcome outcome)

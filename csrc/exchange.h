@@ -63,7 +63,7 @@ typedef struct {
     uint8_t outcome; /* an rtu_outcome */
     uint8_t echo;    /* an rtu_echo: what is known of the adapter by now */
     uint16_t size;   /* of `bytes`: the reply, the stray frame or the noise */
-    int64_t sent_ns;
+    int64_t sent_ns;  /* for a sighting, that of the job then in flight, or 0 */
     int64_t first_ns; /* when `bytes` began on the wire */
     int64_t ended_ns;
     uint8_t bytes[RTU_MAX_FRAME];

@@ -106,7 +106,7 @@ def as_bits(values: Sequence[int]) -> tuple[int, ...]:
     return tuple(int(value) for value in values)
 
 
-def _check_count(function: int, count: int) -> None:
+def check_count(function: int, count: int) -> None:
     if count > MAX_COUNT[function]:
         raise InvalidValue(f"function {function} carries at most {MAX_COUNT[function]} values")
 
@@ -115,7 +115,7 @@ def _check_count(function: int, count: int) -> None:
 def read_request(unit: int, function: int, address: int, count: int) -> Request:
     check_unit(unit)
     check_range(address, count)
-    _check_count(function, count)
+    check_count(function, count)
     frame = seal(struct.pack(">BBHH", unit, function, address, count))
     return Request(frame, 5 + data_size(function, count), unit, function, address, count)
 
@@ -124,7 +124,7 @@ def write_request(unit: int, function: int, address: int, values: Sequence[int])
     count = len(values)
     check_unit(unit, broadcast=True)
     check_range(address, count)
-    _check_count(function, count)
+    check_count(function, count)
     if function == WRITE_COIL:
         body = b"\xff\x00" if as_bits(values)[0] else b"\x00\x00"
     elif function == WRITE_COILS:

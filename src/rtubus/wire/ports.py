@@ -20,9 +20,9 @@ if sys.platform != "win32":
     import fcntl
     import termios
 
-    _TERMINAL_ERRORS: tuple[type[Exception], ...] = (OSError, ValueError, termios.error)
+    _TERMINAL_ERRORS = (OSError, ValueError, NotImplementedError, termios.error)
 else:
-    _TERMINAL_ERRORS = (OSError, ValueError)
+    _TERMINAL_ERRORS = (OSError, ValueError, NotImplementedError)
 
 CONNECT_TIMEOUT = 3.0
 
@@ -162,7 +162,7 @@ def _open_serial(name: str, timing: Timing, rs485: bool) -> Port:
     if rs485:
         try:
             handle.rs485_mode = serial.rs485.RS485Settings()
-        except (*_TERMINAL_ERRORS, NotImplementedError) as error:
+        except _TERMINAL_ERRORS as error:
             port.close()
             raise ConfigError(
                 f"{name} refused kernel RS-485 mode ({error}); "

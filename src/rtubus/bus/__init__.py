@@ -1,0 +1,1 @@
+"""The async API: a bus, its devices and their polls."""

@@ -1,0 +1,116 @@
+"""Opening and closing a bus."""
+
+import os
+from collections.abc import AsyncIterator
+from contextlib import asynccontextmanager
+
+import anyio
+
+from rtubus.bus.bus import Bus
+from rtubus.bus.calls import Calls
+from rtubus.bus.options import seconds, whole
+from rtubus.bus.runner import Runner
+from rtubus.bus.tasks import plain_task_group
+from rtubus.errors import ConfigError, PortLost
+from rtubus.schedule.dispatch import Settings
+from rtubus.wire.connect import Connector
+from rtubus.wire.driver import Link
+from rtubus.wire.ports import SERIAL_ALLOWANCE, default_allowance
+from rtubus.wire.timing import Timing
+from rtubus.wire.virtual import VirtualLine
+
+CLOSE_TIMEOUT = 5.0
+"""How long closing waits for the exchange in flight and for checksums that are owed."""
+
+
+@asynccontextmanager
+async def open_bus(
+    port: str | os.PathLike[str] | VirtualLine,
+    baud: int | None = None,
+    *,
+    parity: str = "N",
+    stop_bits: int = 1,
+    name: str | None = None,
+    driver: str | None = None,
+    rs485: bool = False,
+    echo: bool | None = None,
+    timeout: float | None = None,
+    retries: int = 2,
+    allowance: float | None = None,
+    late_window: float = 0.5,
+    turnaround: float = 0.1,
+    max_queued: int = 4096,
+    max_wait: float = 30.0,
+    wait_for_port: bool = False,
+) -> AsyncIterator[Bus]:
+    """Own a line for the length of an `async with` block, under asyncio or trio. Times are seconds.
+
+    port: a serial port or pty, `socket://host:port` for RTU over TCP, or a `rtubus.sim.Line`.
+    baud, parity, stop_bits: 9600 8N1 unless given; behind a converter, those of its serial side.
+    name: what errors, logs and readings call the bus; the port unless given.
+    driver: "native" (the C thread; the default on POSIX) or "asyncio" (pyserial-asyncio).
+    rs485: have the kernel switch the transceiver's direction.
+    echo: whether the adapter echoes requests; learned unless given.
+    timeout: a fixed wait for each reply's first byte; it adapts to each unit unless given.
+    retries: how often a failed read, or a write that is safe to repeat, is tried again.
+    allowance: how long the link may hold bytes back; 16 ms for serial ports, 10 ms for ptys and
+        50 ms for TCP unless given.
+    late_window: for how long a request that timed out may still be answered.
+    turnaround: the pause after a broadcast.
+    max_queued: how many calls may wait before the next gets `Overloaded`.
+    max_wait: how long a write may wait for its turn before it gets `Overloaded`.
+    wait_for_port: if the port cannot be opened, go on and keep trying instead of raising
+        `PortLost`. A port that is lost later is always reopened.
+    """
+    if isinstance(port, str | os.PathLike):
+        port = label = os.fspath(port)
+        timing = Timing(9600 if baud is None else baud, parity, stop_bits)
+        usual_allowance = default_allowance(port)
+    elif isinstance(port, VirtualLine):
+        label, timing, usual_allowance = "virtual", port.timing, SERIAL_ALLOWANCE
+        if baud not in (None, timing.baud):
+            raise ConfigError(f"the simulated line runs at {timing.baud} baud, not {baud}")
+    else:
+        raise ConfigError(f"{port!r} is not a port; one looks like '/dev/ttyUSB0'")
+    if echo is not None and not isinstance(echo, bool):
+        raise ConfigError(f"echo is True, False, or None to learn it, and not {echo!r}")
+    link = Link(
+        timing,
+        usual_allowance if allowance is None else seconds("allowance", allowance),
+        seconds("late_window", late_window),
+        echo,
+    )
+    settings = Settings(
+        name or label,
+        link,
+        retries=whole("retries", retries, 0, 10),
+        timeout=None if timeout is None else seconds("timeout", timeout, least=0.001),
+        turnaround=seconds("turnaround", turnaround),
+        max_wait=seconds("max_wait", max_wait, least=0.001, most=3600),
+    )
+    runner = Runner(Connector(port, link, driver, rs485), settings)
+    calls = Calls(runner, whole("max_queued", max_queued, 1, 1_000_000))
+    try:
+        await runner.connect()
+    except PortLost as error:
+        if not wait_for_port:
+            raise PortLost(f"{name}: {error}" if name else str(error)) from None
+        runner.lose(error)
+
+    # The line outlives a cancellation of the block, for as long as closing takes.
+    life = anyio.CancelScope(shield=True)
+
+    async def run() -> None:
+        with life:
+            await runner.run()
+
+    async with plain_task_group() as group:
+        group.start_soon(run, name=f"rtubus {settings.name}")
+        try:
+            yield Bus(calls, label)
+        finally:
+            try:
+                with anyio.move_on_after(CLOSE_TIMEOUT, shield=True):
+                    await calls.close()
+            finally:
+                life.cancel()

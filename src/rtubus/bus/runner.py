@@ -1,0 +1,151 @@
+"""Runs a scheduler against a driver, and keeps the port open."""
+
+import logging
+import math
+import time
+from collections.abc import Callable
+
+import anyio
+
+from rtubus.bus.trace import Tracer
+from rtubus.errors import ConfigError, PortLost
+from rtubus.schedule.dispatch import Settings
+from rtubus.schedule.scheduler import Scheduler
+from rtubus.wire.connect import Connector
+from rtubus.wire.driver import Driver
+
+log = logging.getLogger("rtubus")
+
+REOPEN_AFTER_LOSS = (0.1, 5.0)
+"""The first and the longest wait before opening a lost port again."""
+REOPEN_AFTER_SILENCE = (2.0, 60.0)
+"""The same for a port on which every unit has fallen silent."""
+
+
+class Runner:
+    def __init__(self, connector: Connector, settings: Settings) -> None:
+        self.connector, self.settings = connector, settings
+        self.now = connector.now
+        self.scheduler = Scheduler(settings, self.now())
+        self.scheduler.trace = Tracer(settings.name, settings.link.timing, self.wall_time)
+        self.reopens = 0
+        self.low_latency: bool | None = None
+        self.after_turn: Callable[[], None] | None = None
+        self._driver: Driver | None = None
+        self._due = math.inf
+        self._session = anyio.CancelScope()
+        self._failures = 0  # reopenings since the last good exchange
+        self._replies = 0
+        self._silent_since = math.inf
+
+    def wall_time(self, monotonic: float) -> float:
+        """Seconds since the epoch; on a simulated line, the loop's own time."""
+        if self.connector.driver == "virtual":
+            return monotonic
+        return time.time() - (self.now() - monotonic)
+
+    def turn(self) -> None:
+        """Let the scheduler act now."""
+        if self._driver is None:
+            return
+        now = self.now()
+        self._due = self.scheduler.turn(self._driver, now)
+        self._driver.alarm(self._due)
+        if self.scheduler.dispatcher.watch.offline:
+            self._watch_silence(now)
+        if self.after_turn is not None:
+            self.after_turn()
+
+    def turn_soon(self) -> None:
+        """Let the scheduler act once the tasks that are ready have made their calls too."""
+        if self._driver is not None and self._due > 0:
+            self._due = 0
+            self._driver.alarm(0)
+
+    async def connect(self) -> None:
+        self._driver = await self.connector.connect()
+        self.low_latency = self._driver.low_latency
+        self.scheduler.connect(self.now())
+        self.turn()
+
+    def lose(self, error: PortLost) -> None:
+        """Fail all work, and say why unless that is no news."""
+        if self.scheduler.dispatcher.port_error is None:
+            log.error("%s: %s", self.settings.name, error)
+        self.shut(error)
+
+    def shut(self, error: PortLost) -> None:
+        if self._driver is not None:
+            self._driver.stop()
+        named = PortLost(f"{self.settings.name}: {error}")
+        self.scheduler.disconnect(self._driver, named, self.now())
+        if self.after_turn is not None:
+            self.after_turn()
+
+    async def run(self) -> None:
+        """Until cancelled."""
+        try:
+            while True:
+                if self._driver is not None:
+                    await self._drive(self._driver)
+                await self._reconnect()
+        finally:
+            self.shut(PortLost("the bus is closed"))
+            with anyio.CancelScope(shield=True):
+                await self._release()
+
+    async def _drive(self, driver: Driver) -> None:
+        """Until the port is lost, or is given up because nothing answers on it."""
+        try:
+            with anyio.CancelScope() as self._session:
+                await driver.run(self.turn)
+        except PortLost as error:
+            self.lose(error)
+        else:
+            driver.stop()
+            self.scheduler.absorb(driver, self.now())
+        await self._release()
+
+    async def _release(self) -> None:
+        driver, self._driver = self._driver, None
+        if driver is not None:
+            await driver.aclose()
+
+    async def _reconnect(self) -> None:
+        was_lost = self.scheduler.dispatcher.port_error is not None
+        if was_lost:
+            await anyio.sleep(self._back_off(*REOPEN_AFTER_LOSS))
+        self._failures += 1
+        self._silent_since = math.inf
+        try:
+            await self.connect()
+        except (PortLost, ConfigError) as error:
+            self.lose(PortLost(str(error)))
+            return
+        self.reopens += 1
+        if was_lost:
+            log.warning("%s: the port is open again", self.settings.name)
+
+    def _back_off(self, first: float, last: float) -> float:
+        replies = sum(unit.replies for unit in self.scheduler.dispatcher.units.values())
+        if replies != self._replies:
+            self._replies, self._failures = replies, 0
+        return min(first * (1 << min(self._failures, 16)), last)
+
+    def _watch_silence(self, now: float) -> None:
+        """A hung adapter or a half-open connection looks like a line of dead units."""
+        if not self.scheduler.all_silent:
+            self._silent_since = math.inf
+            return
+        wait = self._back_off(*REOPEN_AFTER_SILENCE)
+        self._silent_since = min(self._silent_since, now)
+        if now >= self._silent_since + wait and self.scheduler.dispatcher.idle:
+            if self._failures == 0:
+                log.error(
+                    "%s: every unit is silent, so the port is reopened; check the wiring "
+                    "(A and B swapped?), the baud rate (%s) and the adapter",
+                    self.settings.name,
+                    self.settings.link.timing,
+                )
+            self._silent_since = math.inf
+            self._session.cancel()

@@ -1,0 +1,354 @@
+"""Reads and polls, and the frames that they share."""
+
+import logging
+import math
+from collections import defaultdict, deque
+from collections.abc import Callable
+from itertools import islice
+
+from rtubus.errors import Error, Refused
+from rtubus.schedule.dispatch import Dispatcher
+from rtubus.schedule.lanes import CALL, CONTINUOUS, PERIODIC, URGENT_CALLS, Heap, lane_of
+from rtubus.schedule.planner import Frame, Need
+from rtubus.schedule.priority import Priority
+from rtubus.schedule.statistics import PollStatistics
+from rtubus.schedule.unit import Sample, Samples, Unit
+from rtubus.schedule.watch import BUSY_LINE
+from rtubus.schedule.work import Transfer, Work
+from rtubus.wire.jobs import Report
+from rtubus.wire.messages import read_request
+
+log = logging.getLogger("rtubus")
+
+NEARLY_DUE = 0.1
+"""The share of its period by which a poll may go early to share a frame, up to `MOST_EARLY`."""
+MOST_EARLY = 0.5
+NEIGHBOURS = 128
+"""How many of a unit's waiting reads are looked at for sharing a frame."""
+MERGE_MISSES = 6
+PROMPT_PERIOD = 0.25
+"""Polls faster than this cannot spare the time for which the core gathers good replies."""
+CALM_AFTER = 30.0
+
+
+class Demand:
+    """A read of some needs from one unit. `deliver` gets a sample or an error for each."""
+
+    def __init__(
+        self,
+        unit: Unit,
+        needs: frozenset[Need],
+        priority: Priority,
+        deliver: Callable[[Samples], None],
+    ) -> None:
+        self.unit, self.needs, self.priority, self.deliver = unit, needs, priority, deliver
+        self.lane = lane_of(priority, CALL)
+        self.prompt = True
+        self.joins = False
+        """Whether a frame that is already under way will do."""
+        self.cancelled = False
+        self.samples: Samples = {}
+        self.parts: list[_Part] = []
+
+
+class Poll(Demand):
+    """A demand that repeats every `period` on a fixed grid, or as fast as it can if that is 0."""
+
+    def __init__(
+        self,
+        unit: Unit,
+        needs: frozenset[Need],
+        priority: Priority,
+        deliver: Callable[[Samples], None],
+        period: float,
+        points: tuple[str, ...] = (),
+    ) -> None:
+        super().__init__(unit, needs, priority, deliver)
+        self.period, self.points = period, points
+        self.lane = lane_of(priority, PERIODIC if period else CONTINUOUS)
+        self.prompt = priority is Priority.URGENT or 0 < period < PROMPT_PERIOD
+        self.ticket = 0
+        self.due = self.sent = 0.0
+        self.rounds = self.missed = 0
+        self.recent: deque[float] = deque(maxlen=33)
+
+    def statistics(self) -> PollStatistics:
+        gaps = len(self.recent) - 1
+        return PollStatistics(
+            points=self.points,
+            priority=self.priority,
+            asked=self.period,
+            achieved=(self.recent[-1] - self.recent[0]) / gaps if gaps > 0 else None,
+            rounds=self.rounds,
+            missed=self.missed,
+        )
+
+
+class _Part(Work):
+    """One frame's worth of a demand."""
+
+    __slots__ = ("alone", "demand", "frame", "reads")
+
+    def __init__(self, reads: "Reads", demand: Demand, frame: Frame, key: float) -> None:
+        super().__init__(demand.unit, demand.lane, key)
+        self.reads, self.demand, self.frame = reads, demand, frame
+        self.alone = False
+
+    def open(self, now: float) -> Transfer | None:
+        return None if self.demand.cancelled else self.reads.gather(self, now)
+
+    def fail(self, error: Error, now: float) -> None:
+        self.reads.settle(self, error, now)
+
+
+class _Read(Transfer):
+    """A frame on its way, and the parts that it serves. The first of them opened it."""
+
+    __slots__ = ("frame", "parts", "reads", "version")
+
+    def __init__(self, frame: Frame, parts: list[_Part]) -> None:
+        first = parts[0]
+        number, start = first.unit.number, frame.span.start
+        super().__init__(first, read_request(number, frame.function, start, frame.count))
+        self.reads, self.frame, self.parts = first.reads, frame, parts
+        self.prompt = any(part.demand.prompt for part in parts)
+        self.version = self.unit.version
+
+    @property
+    def wanted(self) -> bool:
+        return not all(part.demand.cancelled for part in self.parts)
+
+    def succeed(self, report: Report, now: float) -> None:
+        self.unit.read_well(self.frame)
+        self.reads.under_way[self.unit].remove(self)
+        sample = Sample(self.frame, self.request.values(report.data), report.first)
+        if self.version == self.unit.version:
+            self.unit.remember(sample)
+        for part in self.parts:
+            if isinstance(part.demand, Poll):
+                part.demand.sent = report.sent
+            self.reads.settle(part, sample, now)
+
+    def fail(self, error: Error, now: float) -> None:
+        self.reads.under_way[self.unit].remove(self)
+        replan = self.unit.read_refused(self.frame, error, now)
+        for part in self.parts:
+            if replan:
+                self.reads.replan(part, now)
+            elif isinstance(error, Refused) and part.frame.span != self.frame.span:
+                part.alone = True  # the refusal may be another caller's
+                self.reads.put_back(part)
+            else:
+                self.reads.settle(part, error, now)
+
+    def dissolve(self) -> Work:
+        self.reads.under_way[self.unit].remove(self)
+        for part in self.parts:
+            self.reads.put_back(part)
+        return self.parts[0]
+
+
+class Reads:
+    def __init__(self, dispatcher: Dispatcher) -> None:
+        self._dispatcher = dispatcher
+        self.polls: defaultdict[Unit, list[Poll]] = defaultdict(list)
+        self.under_way: defaultdict[Unit, list[_Read]] = defaultdict(list)
+        self.overloaded = False
+        self._missed_at = -math.inf
+        self._waiting: defaultdict[Unit, dict[_Part, None]] = defaultdict(dict)
+        self._sleeping: Heap[Poll] = Heap()
+
+    def submit(self, demand: Demand, now: float) -> None:
+        if isinstance(demand, Poll):
+            demand.due = now
+            self.polls[demand.unit].append(demand)
+            self._release(demand, now)
+        else:
+            self._start(demand, now, now)
+
+    def cancel(self, demand: Demand) -> None:
+        demand.cancelled = True
+        for part in demand.parts:
+            part.ticket = 0
+            self._waiting[demand.unit].pop(part, None)
+            self._dispatcher.reorder = True
+        if isinstance(demand, Poll):
+            demand.ticket = 0
+            self.polls[demand.unit].remove(demand)
+
+    def advance(self, now: float) -> float:
+        """Release the polls that are due, and return when the next is."""
+        due = []
+        while self._sleeping.first_key() <= now:
+            due.append(self._sleeping.pop())
+        for poll in due:
+            self._release(poll, now)
+        return self._sleeping.first_key()
+
+    def wake(self, unit: Unit, now: float) -> None:
+        """Have the unit's polls run now, whatever they were waiting for."""
+        for poll in self.polls[unit]:
+            if not poll.parts:
+                poll.due = self._slot_at(poll, now)
+                self._sleeping.push(now, poll)
+
+    # A demand's parts
+
+    def _release(self, poll: Poll, now: float) -> None:
+        poll.ticket, poll.sent = 0, -math.inf
+        key = now
+        if poll.period:
+            key = self._dispatcher.lanes.deadline(poll.lane, poll.due, poll.period, now)
+        self._start(poll, key, now)
+
+    def _start(self, demand: Demand, key: float, now: float) -> None:
+        error = self._dispatcher.barred(demand.unit, now)
+        if error is None:
+            demand.samples = {}
+            self._split(demand, demand.needs, key, now, insist=not isinstance(demand, Poll))
+        else:
+            demand.samples = dict.fromkeys(demand.needs, error)
+        if not demand.parts:
+            self._finish(demand, now)
+
+    def _split(
+        self, demand: Demand, needs: frozenset[Need], key: float, now: float, *, insist: bool
+    ) -> None:
+        for frame in demand.unit.plan(needs, demand.samples, now, insist=insist):
+            part = _Part(self, demand, frame, key)
+            demand.parts.append(part)
+            if not (demand.joins and self._join(part)):
+                self._waiting[demand.unit][part] = None
+                self._dispatcher.submit(part)
+
+    def _join(self, part: _Part) -> bool:
+        for read in self.under_way[part.unit]:
+            fresh = read.version == part.unit.version
+            if fresh and read.lane <= part.lane and part.frame.needs <= read.frame.needs:
+                read.parts.append(part)
+                return True
+        return False
+
+    def replan(self, part: _Part, now: float) -> None:
+        if not part.demand.cancelled:
+            self._split(part.demand, part.frame.needs, part.key, now, insist=False)
+            self._retire(part, now)
+
+    def put_back(self, part: _Part) -> None:
+        if not part.demand.cancelled:
+            self._waiting[part.unit][part] = None
+            self._dispatcher.requeue(part)
+
+    def settle(self, part: _Part, result: Sample | Error, now: float) -> None:
+        self._waiting[part.unit].pop(part, None)
+        if not part.demand.cancelled:
+            part.demand.samples.update(dict.fromkeys(part.frame.needs, result))
+            self._retire(part, now)
+
+    def _retire(self, part: _Part, now: float) -> None:
+        part.demand.parts.remove(part)
+        if not part.demand.parts:
+            self._finish(part.demand, now)
+
+    def _finish(self, demand: Demand, now: float) -> None:
+        demand.deliver(demand.samples)
+        if isinstance(demand, Poll):
+            self._rearm(demand, now)
+
+    # A poll's rhythm
+
+    def _rearm(self, poll: Poll, now: float) -> None:
+        served = poll.sent > -math.inf
+        if served:
+            poll.rounds += 1
+            poll.recent.append(poll.sent)
+        if poll.period:
+            # The next slot of the grid: periods do not drift, and missed ones are not caught up.
+            slots = math.floor(((poll.sent if served else now) - poll.due) / poll.period)
+            poll.due += (max(slots, 0) + 1) * poll.period
+            if served:
+                self._note_misses(poll, max(slots, 0), now)
+        else:
+            poll.due = now if served else now + self._pause(poll)
+        if self._dispatcher.port_error is not None:
+            poll.recent.clear()
+        elif poll.unit.health.offline:
+            poll.recent.clear()
+            poll.due = self._slot_at(poll, poll.unit.health.probe_at)
+            self._sleeping.push(poll.unit.health.probe_at, poll)
+        else:
+            self._sleeping.push(poll.due, poll)
+
+    @staticmethod
+    def _pause(poll: Poll) -> float:
+        """A round that the device refuses, or that needs no frame, must not spin."""
+        return 1.0 if all(isinstance(error, Refused) for error in poll.samples.values()) else 0.0
+
+    @staticmethod
+    def _slot_at(poll: Poll, time: float) -> float:
+        """The start of the poll's period that `time` falls in."""
+        return time - (time - poll.due) % poll.period if poll.period else time
+
+    @staticmethod
+    def _lead(poll: Poll) -> float:
+        return min(NEARLY_DUE * poll.period, MOST_EARLY)
+
+    def _note_misses(self, poll: Poll, missed: int, now: float) -> None:
+        name = self._dispatcher.settings.name
+        poll.missed += missed
+        if missed and self._dispatcher.meter.recent_load(now) > BUSY_LINE:
+            self._missed_at = now
+            if not self.overloaded:
+                self.overloaded = True
+                log.warning(
+                    "%s is overloaded: polls miss their periods, the lowest priority first; "
+                    "`rtubus plan` shows what would fit",
+                    name,
+                )
+        elif self.overloaded and now > self._missed_at + CALM_AFTER:
+            self.overloaded = False
+            log.warning("%s keeps its periods again", name)
+
+    # Sharing frames
+
+    def gather(self, first: _Part, now: float) -> Transfer:
+        """The frame for `first`, widened to serve other reads wherever that saves line time."""
+        unit, frame, parts = first.unit, first.frame, [first]
+        waiting = self._waiting[unit]
+        waiting.pop(first, None)
+        may_widen = not first.alone and first.lane != URGENT_CALLS
+        if may_widen and len(self.polls[unit]) > isinstance(first.demand, Poll):
+            self._invite(first, now)
+        others = [
+            part
+            for part in islice(waiting, NEIGHBOURS)
+            if part.demand is not first.demand and part.frame.function == frame.function
+        ]
+        others.sort(key=lambda part: abs(part.frame.span.start - first.frame.span.start))
+        misses = 0
+        for part in others:
+            if not part.frame.needs <= frame.needs:
+                if part.alone or not may_widen or misses >= MERGE_MISSES:
+                    continue
+                merged = unit.planner.one_frame(frame.needs | part.frame.needs)
+                misses = 0 if merged else misses + 1
+                if merged is None:
+                    continue
+                frame = merged
+            elif part.alone:
+                continue
+            part.ticket = 0
+            del waiting[part]
+            parts.append(part)
+        read = _Read(frame, parts)
+        self.under_way[unit].append(read)
+        return read
+
+    def _invite(self, first: _Part, now: float) -> None:
+        """Release the unit's polls that are nearly due, if they can share the frame."""
+        planner = first.unit.planner
+        for poll in self.polls[first.unit]:
+            if poll.ticket and poll.period and 0 < poll.due - now <= self._lead(poll):
+                frames = planner.plan(poll.needs).frames
+                if any(planner.one_frame(first.frame.needs | frame.needs) for frame in frames):
+                    self._release(poll, now)

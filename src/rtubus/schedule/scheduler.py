@@ -1,0 +1,100 @@
+"""The scheduler of one line: reads, writes and the dispatcher, joined to a driver's stage."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from rtubus.errors import PortLost
+from rtubus.schedule.dispatch import Dispatcher, Settings
+from rtubus.schedule.reads import Reads
+from rtubus.schedule.statistics import UnitStatistics
+from rtubus.schedule.unit import Unit
+from rtubus.schedule.writes import Writes
+from rtubus.wire.jobs import Job, Report
+from rtubus.wire.messages import BROADCAST, Request
+
+
+class Stage(Protocol):
+    """The part of a driver that holds jobs."""
+
+    def add(self, job: Job) -> None: ...
+
+    def recall(self) -> None: ...
+
+    def collect(self) -> list[Report]: ...
+
+
+class Scheduler:
+    def __init__(self, settings: Settings, now: float) -> None:
+        self.dispatcher = Dispatcher(settings, now, self._returned)
+        self.reads = Reads(self.dispatcher)
+        self.writes = Writes(self.dispatcher)
+        self.trace: Callable[[Request | None, Report], None] | None = None
+
+    def turn(self, stage: Stage, now: float) -> float:
+        """Take the stage's reports and fill it again. Returns when the next turn is due if no
+        report comes first."""
+        dispatcher = self.dispatcher
+        self.absorb(stage, now)
+        self._advance(now)
+        while dispatcher.reorder:
+            dispatcher.reorder = False
+            stage.recall()
+            self.absorb(stage, now)
+            self._advance(now)
+        while (job := dispatcher.next_job(now)) is not None:
+            stage.add(job)
+        # Choosing can end work that needs no frame, and so start other work.
+        dispatcher.reorder = False
+        due = self._advance(now)
+        return now if dispatcher.reorder or dispatcher.has_work else due
+
+    def absorb(self, stage: Stage, now: float) -> None:
+        for report in stage.collect():
+            if self.trace is not None:
+                self.trace(self.dispatcher.request_of(report), report)
+            self.dispatcher.absorb(report, now)
+
+    def disconnect(self, stage: Stage | None, error: PortLost, now: float) -> None:
+        """The port is gone and `stage` has stopped. Calls fail, and polls say so and sleep."""
+        self.dispatcher.port_error = error
+        if stage is not None:
+            self.absorb(stage, now)
+        self.writes.fail_waiting(error, now)
+        self.dispatcher.fail_waiting(now)
+        self._wake_polls(now)
+        self.reads.advance(now)
+
+    def connect(self, now: float) -> None:
+        """A port is open, and may have another adapter behind it."""
+        dispatcher = self.dispatcher
+        dispatcher.echo = dispatcher.settings.link.echo
+        if dispatcher.port_error is not None:
+            dispatcher.port_error = None
+            for unit in dispatcher.watch.offline:
+                unit.health.probe_at = now
+            self._wake_polls(now)
+
+    @property
+    def all_silent(self) -> bool:
+        """Whether every unit that was ever asked is offline."""
+        offline, units = self.dispatcher.watch.offline, self.dispatcher.units.values()
+        return bool(offline) and all(
+            unit in offline for unit in units if unit.requests and unit.number != BROADCAST
+        )
+
+    def unit_statistics(self) -> dict[int, UnitStatistics]:
+        return {
+            number: unit.statistics(tuple(poll.statistics() for poll in self.reads.polls[unit]))
+            for number, unit in sorted(self.dispatcher.units.items())
+            if number != BROADCAST
+        }
+
+    def _advance(self, now: float) -> float:
+        return min(self.writes.advance(now), self.reads.advance(now), self.dispatcher.advance(now))
+
+    def _returned(self, unit: Unit, now: float) -> None:
+        self.reads.wake(unit, now)
+
+    def _wake_polls(self, now: float) -> None:
+        for unit in self.dispatcher.units.values():
+            self.reads.wake(unit, now)

@@ -1,0 +1,80 @@
+"""The two things that wait for the line: work that is not yet a frame, and a frame being tried."""
+
+import itertools
+from abc import ABC, abstractmethod
+
+from rtubus.errors import Error
+from rtubus.schedule.unit import Unit
+from rtubus.wire.jobs import Report
+from rtubus.wire.messages import Request
+
+_serials = itertools.count(1)
+
+
+class Work(ABC):
+    """Waits for a turn in `lane`, in order of `key`."""
+
+    __slots__ = ("key", "lane", "ticket", "unit")
+
+    def __init__(self, unit: Unit, lane: int, key: float) -> None:
+        self.unit, self.lane, self.key = unit, lane, key
+        self.ticket = 0
+
+    @abstractmethod
+    def open(self, now: float) -> "Transfer | None":
+        """Its turn has come: the frame to send, or None if there turns out to be none."""
+
+    @abstractmethod
+    def fail(self, error: Error, now: float) -> None:
+        """It cannot be served."""
+
+    @property
+    def holds_unit(self) -> bool:
+        """Whether it may go while its unit is held for a write."""
+        return False
+
+
+class Transfer(Work):
+    """One request through all its tries. Between them it waits where its work did."""
+
+    __slots__ = (
+        "failures",
+        "linger",
+        "prompt",
+        "repeatable",
+        "request",
+        "sent",
+        "serial",
+        "strict",
+        "unanswered",
+        "was_busy",
+    )
+
+    def __init__(self, work: Work, request: Request) -> None:
+        super().__init__(work.unit, work.lane, work.key)
+        self.request = request
+        self.serial = next(_serials)
+        self.repeatable = True
+        self.prompt = True
+        self.linger = False
+        self.sent = self.failures = self.was_busy = 0
+        self.unanswered = False  # a try may have reached the device
+        self.strict = False  # an exception could not be trusted, so wait until one can
+
+    def open(self, now: float) -> "Transfer | None":
+        if self.wanted:
+            return self
+        self.fail(Error("every caller has gone"), now)
+        return None
+
+    @property
+    @abstractmethod
+    def wanted(self) -> bool:
+        """Whether anyone still waits for it."""
+
+    @abstractmethod
+    def succeed(self, report: Report, now: float) -> None: ...
+
+    @abstractmethod
+    def dissolve(self) -> Work:
+        """It was never sent. Requeue what rode along, and return the work that opened it."""

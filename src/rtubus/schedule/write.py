@@ -1,0 +1,67 @@
+"""One write, as a caller asked for it."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from enum import StrEnum
+
+from rtubus.errors import Error
+from rtubus.schedule.planner import Need, Span
+from rtubus.schedule.priority import Priority
+from rtubus.schedule.unit import Samples, Unit
+from rtubus.wire.messages import Request
+
+Build = Callable[[Samples], Sequence[int]]
+
+
+class WriteResult(StrEnum):
+    """How a write that raised nothing ended."""
+
+    WRITTEN = "written"
+    UNCHANGED = "unchanged"
+    """The device already held the value, so it was not sent."""
+    SUPERSEDED = "superseded"
+    """A later value was written in its place."""
+
+
+@dataclass(eq=False, kw_only=True)
+class Write:
+    """When its turn comes, `needs` are read and `build` makes the values from them, or raises.
+
+    `own` is the need that reads it back. A write of one bit has a `mask` for each register.
+    `function` overrides the choice of function, and the `commit` is a device's checksum write.
+    `other` is a ready request of a function that we do not know.
+    """
+
+    unit: Unit
+    span: Span
+    build: Build
+    priority: Priority
+    coils: bool = False
+    function: int | None = None
+    other: Request | None = None
+    needs: frozenset[Need] = frozenset()
+    own: Need | None = None
+    mask: tuple[int, ...] | None = None
+    repeatable: bool = False
+    mergeable: bool = False
+    latest: bool = False
+    if_changed: bool = False
+    verify: bool = False
+    commit: bool = False
+    after: "Write | None" = None
+    """A write that must have succeeded for this one to be sent."""
+    on_done: Callable[[], None] = lambda: None
+
+    result: WriteResult | Error | None = None
+    reply: bytes = b""
+    submitted: float = 0.0
+    cancelled: bool = False
+    values: tuple[int, ...] = ()
+    superseded: list["Write"] = field(default_factory=list)
+
+    def finish(self, result: WriteResult | Error) -> None:
+        self.result, self.after = result, None
+        self.on_done()
+        earlier, self.superseded = self.superseded, []
+        for write in earlier:
+            write.finish(result if isinstance(result, Error) else WriteResult.SUPERSEDED)
