@@ -22,8 +22,8 @@ _DECIMAL = re.compile(r"[+-]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})(e[+-]?\d{1,3})?
 _PREFIXED = re.compile(r"[+-]?0(x[0-9a-f]{1,32}|b[01]{1,64})", re.A | re.I)
 _TIME = re.compile(r"(\d{1,9}):(\d\d)", re.A)
 _TRUTH = {"true": 1, "on": 1, "yes": 1, "false": 0, "off": 0, "no": 0}
-# The seconds in one unit of a number, or in one unit of a time's last two digits.
-_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "min": 60, "h": 3600, "mm.ss": 1, "hh.mm": 60}
+# The length of one unit of a number, or of one unit of a time's last two digits.
+_MILLISECONDS = {"ms": 1, "s": 1000, "min": 60_000, "h": 3_600_000, "mm.ss": 1000, "hh.mm": 60_000}
 
 
 class _Wrong(Exception):
@@ -126,7 +126,7 @@ def _integer(point: Point, value: object, context: Mapping[str, int]) -> int:
     if isinstance(value, str):
         value = value.strip()
         for raw, word in point.specials.items():
-            if word.casefold() == value.casefold():
+            if _word(word) == _word(value):
                 return raw
     if point.scaled_by and (scale := context.get(point.scaled_by)) not in point.codings:
         state = "is not known" if scale is None else f"reads {scale}, which is not possible"
@@ -141,6 +141,11 @@ def _integer(point: Point, value: object, context: Mapping[str, int]) -> int:
     if not point.is_legal(raw, context):
         raise _Wrong("it is out of range")
     return raw
+
+
+def _word(text: str) -> str:
+    """Ignore letter case, and the "oF" that a display short of digits shows for "off"."""
+    return "off" if text.casefold() == "of" else text.casefold()
 
 
 def _exact(value: object) -> Fraction:
@@ -172,9 +177,9 @@ def _rounded(number: Fraction) -> int:
 
 
 def _duration(coding: Coding, value: timedelta) -> Fraction:
-    if coding.unit not in _SECONDS:
+    if coding.unit not in _MILLISECONDS:
         raise _Wrong("a timedelta needs a point whose unit of time is known")
-    return Fraction(value // timedelta(microseconds=1), 10**6) / _SECONDS[coding.unit]
+    return Fraction(value // timedelta(microseconds=1), 1000 * _MILLISECONDS[coding.unit])
 
 
 def _unscaled(coding: Coding, value: object) -> Fraction:
@@ -205,8 +210,8 @@ def _time(coding: Coding, value: object) -> int:
 def _bool(coding: Coding, value: object) -> int:
     if isinstance(value, bool):
         return int(value)
-    if isinstance(value, str) and value.casefold() in _TRUTH:
-        return _TRUTH[value.casefold()]
+    if isinstance(value, str) and _word(value) in _TRUTH:
+        return _TRUTH[_word(value)]
     try:
         return _whole(_exact(value))
     except _Wrong:
@@ -216,7 +221,7 @@ def _bool(coding: Coding, value: object) -> int:
 def _named(names: Mapping[int, str], text: str) -> int | None:
     """Find a name, or either half of one such as "Pt1/Ptc", as exactly as the text allows."""
     # Dots stay significant in "1.5", which is not the code 15.
-    folds: tuple[Callable[[str], str], ...] = (str, str.casefold, loose)
+    folds: tuple[Callable[[str], str], ...] = (str, _word, loose)
     for fold in folds[:1] if _DECIMAL.fullmatch(text) else folds:
         found = [
             code
@@ -232,8 +237,8 @@ def _named(names: Mapping[int, str], text: str) -> int | None:
 
 def _enum(coding: Coding, value: object) -> int:
     if isinstance(value, bool):
-        truth = [code for code, name in coding.enum.items() if _TRUTH.get(name.casefold()) == value]
-        if len(truth) != 1:
+        truth = [code for code, name in coding.enum.items() if _TRUTH.get(_word(name)) == value]
+        if len(truth) != 1 or len(coding.enum) != 2:
             raise _Wrong("a name or a code is needed")
         return truth[0]
     if isinstance(value, str) and (code := _named(coding.enum, value)) is not None:

@@ -103,7 +103,9 @@ class Profile:
             if point.bit is None:
                 for first in point.addresses + point.write_addresses:
                     for address in range(first, first + point.width):
-                        self._at.setdefault((point.table, address), point)
+                        # Where one point is read and another written, guards need the latter.
+                        if first in point.write_addresses or (point.table, address) not in self._at:
+                            self._at[point.table, address] = point
         self._readable.update({table: frozenset(found) for table, found in readable.items()})
 
     def __repr__(self) -> str:

@@ -13,7 +13,7 @@ from rtubus.errors import ConfigError
 from rtubus.profiles.files.lines import KeyPath, key_lines
 from rtubus.profiles.files.models import FileModel, SourceTable, fold_key
 from rtubus.profiles.files.text import UNKNOWN_CHARACTER, parse_toml, read_text
-from rtubus.profiles.names import suggest
+from rtubus.profiles.names import either, suggest
 
 _M = TypeVar("_M", bound=FileModel)
 
@@ -25,8 +25,8 @@ _EXPECTED = {
     "finite": "a finite number",
     "string": "text in quotes",
     "bool": "true or false",
-    "list": "a list, or tables under [[double brackets]]",
-    "tuple": "a list, or tables under [[double brackets]]",
+    "list": "a list",
+    "tuple": "a list",
     "dict": "a table",
     "model": "a table",
 }
@@ -184,7 +184,9 @@ def _mistakes(data: SourceTable, error: pydantic.ValidationError) -> dict[KeyPat
         ):
             if where in expected or where not in messages:
                 expected.setdefault(where, {})[wanted] = None
-                messages[where] = f"must be {' or '.join(expected[where])}, not {given}"
+                messages[where] = f"must be {either(expected[where])}, not {given}"
+                if (wanted, given) == ("a list", "a table"):
+                    messages[where] += "; write its heading in [[double brackets]]"
             continue
         else:
             text = re.sub(r"^\w+ should", "must", found["msg"]).replace(" after validation", "")

@@ -11,8 +11,8 @@ from rtubus.errors import ConfigError
 from rtubus.profiles.files.lines import KeyPath
 
 _WHERE = "\0where"  # An alias that no file is going to use as a key.
-_PART = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})\s*(ms|min|sec|s|m|h|d)\s*"
-_SECONDS = {"ms": Fraction(1, 1000), "s": 1, "sec": 1, "m": 60, "min": 60, "h": 3600, "d": 86400}
+_PART = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})\s*(ms|min|sec|s|m|h)\s*"
+_MILLISECONDS = {"ms": 1, "s": 1000, "sec": 1000, "m": 60_000, "min": 60_000, "h": 3_600_000}
 
 
 class SourceTable(dict[str, Any]):
@@ -89,7 +89,8 @@ def parse_duration(value: object) -> float:
         except (ValueError, OverflowError):
             text = value.strip().casefold() if isinstance(value, str) else ""
             if re.fullmatch(f"(?:{_PART})+", text):
-                return float(sum(Fraction(n) * _SECONDS[u] for n, u in re.findall(_PART, text)))
+                parts = re.findall(_PART, text)
+                return float(sum(Fraction(n) * _MILLISECONDS[unit] for n, unit in parts) / 1000)
         else:
             if math.isfinite(seconds) and seconds >= 0:
                 return seconds
