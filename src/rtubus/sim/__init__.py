@@ -1,5 +1,6 @@
 """Simulated devices and RS-485 lines, for trying any Modbus master without hardware."""
 
+from rtubus.sim.controller import Controller
 from rtubus.sim.device import Device, RawDevice
 from rtubus.sim.faults import Faults
 from rtubus.sim.host import Host
@@ -7,4 +8,4 @@ from rtubus.sim.line import Line
 from rtubus.sim.monitor import LineStatistics
 from rtubus.sim.ports import Port
 
-__all__ = ["Device", "Faults", "Host", "Line", "LineStatistics", "Port", "RawDevice"]
+__all__ = ["Controller", "Device", "Faults", "Host", "Line", "LineStatistics", "Port", "RawDevice"]

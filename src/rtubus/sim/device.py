@@ -70,6 +70,7 @@ class Device(ABC):
 
     Attributes:
         unit: The address that it answers to.
+        baud: If set, it hears nothing on a line of another rate.
         online: While false, it hears and says nothing.
         latency: Seconds from the end of a request to the start of the reply.
         write_latency: The same for writes, if they differ.
@@ -84,6 +85,7 @@ class Device(ABC):
         if type(unit) is not int or not 1 <= unit <= 255:
             raise ConfigError(f"a unit is a whole number from 1 to 255, not {unit!r}")
         self.unit = unit
+        self.baud: int | None = None
         self.online = True
         self.latency = check_seconds("latency", latency)
         self.write_latency: float | None = None
@@ -102,6 +104,9 @@ class Device(ABC):
     @abstractmethod
     def _write(self, function: int, address: int, values: Sequence[int], now: float) -> None:
         """Apply all of the values, or raise `Refused` and apply none."""
+
+    def _join(self, baud: int) -> None:  # noqa: B027
+        """Learn the rate of the line that the device is put on."""
 
     def _delay(self, function: int) -> float:
         delay = self.latency

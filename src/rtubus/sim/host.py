@@ -16,8 +16,8 @@ from rtubus.errors import ConfigError, PortLost
 from rtubus.sim.line import Line
 from rtubus.sim.ports import NOT_SERVING, Port, PtyPort, TcpPort
 
-SPIN = 150e-6
-"""Longer than a sleeping thread usually takes to wake."""
+SPIN = 300e-6
+"""Longer than a sleeping thread usually takes to wake, on a virtual machine too."""
 
 LONGEST_WAIT = 0.005
 """Ports carry no timestamps, so the host notices its own stalls by waking at least this often."""
@@ -28,7 +28,7 @@ PR_SET_TIMERSLACK = 29
 class Host:
     """Serves any number of lines until its `with` block ends.
 
-    With `precise`, the thread spins for the last 150 microseconds of each frame, so that the last
+    With `precise`, the thread spins for the last 0.3 ms of each frame, so that the last
     byte is on time. For measurements, also give the host a process of its own.
     """
 

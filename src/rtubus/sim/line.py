@@ -68,6 +68,8 @@ class Line:
             raise ConfigError(f"log is a number of frames, not {log!r}")
         self.timing = Timing(baud, parity, stop_bits)
         self.devices = list(devices)
+        for device in self.devices:
+            device._join(baud)
         self.faults = faults or Faults()
         self.echo = echo
         self.connected = True
@@ -218,6 +220,7 @@ class Line:
             device
             for device in addressed
             if device.online
+            and device.baud in (None, self.timing.baud)
             and self._gap >= device.silence
             and (self._gap >= device.switch_pause or self._last_unit == device.unit)
         ]
