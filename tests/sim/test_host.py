@@ -140,6 +140,7 @@ def test_a_stalled_host_blames_itself_and_not_the_master(host, request_was_read)
         with host.paused():
             if not request_was_read:
                 master.write(REQUEST)
+            master.write(REQUEST * 4)
             time.sleep(0.15)
             master.reset_input_buffer()
             master.write(read(1, 8))
@@ -147,7 +148,7 @@ def test_a_stalled_host_blames_itself_and_not_the_master(host, request_was_read)
         expected = frame("01 03 02 0008")
         assert master.read_until(expected).endswith(expected)
     seen = port.statistics()
-    assert (seen.requests, seen.early, seen.unrested, seen.collisions) == (2, 0, 0, 0)
+    assert (seen.requests, seen.early, seen.unrested, seen.collisions) == (6, 0, 0, 0)
     assert seen.max_lateness > 0.1
 
 

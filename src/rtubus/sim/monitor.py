@@ -73,12 +73,13 @@ class Monitor:
 
         `interrupts` says that it cut off replies with which the host was late.
         """
-        self._last_request = now
+        # Requests that piled up during a stall come in one read, and share one excuse.
+        piled_up, self._last_request = now == self._last_request, now
         gap = max(0.0, now - self.quiet_from)
         early = gap < self._t35 - EPSILON
         unrested = now - self.damage_from < REST - EPSILON
         if self._grace:
-            self._grace -= 1
+            self._grace -= not piled_up
             if early or unrested or interrupts:
                 self._excused += 1
                 return math.inf
