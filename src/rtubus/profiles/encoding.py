@@ -16,7 +16,7 @@ from rtubus.profiles.coding import Coding, DataType, Kind, is_time, time_text
 from rtubus.profiles.names import either, loose, suggest
 
 if TYPE_CHECKING:
-    from rtubus.profiles.point import Bound, Point
+    from rtubus.profiles.point import Point
 
 _DECIMAL = re.compile(r"[+-]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})(e[+-]?\d{1,3})?", re.A | re.I)
 _PREFIXED = re.compile(r"[+-]?0(x[0-9a-f]{1,32}|b[01]{1,64})", re.A | re.I)
@@ -93,19 +93,17 @@ def _describe_integers(point: Point, context: Mapping[str, int]) -> str:
         unnamed = point.minimum is not None and len(named) <= high - low
         return ", ".join(named + [f"a code from {low} to {high}"] * unnamed)
 
-    def end(raw: int, bound: Bound | None) -> str:
+    ends = []
+    for raw, bound, side in ((low, point.at_least, "at least"), (high, point.at_most, "at most")):
         number = raw * coding.step + coding.offset
         shown = f"{Decimal(number.numerator) / number.denominator:.{coding.decimals}f}"
         shown = time_text(raw) if coding.kind is Kind.TIME else shown
-        if bound is None:
-            return shown
-        name = f"{bound.point}{bound.offset:+}" if bound.offset else bound.point
-        return f"{shown} ({name})" if bound.point in context else name
-
-    text = f"{end(low, point.at_least)} to {end(high, point.at_most)}"
+        if bound:
+            name = f"{bound.point}{bound.offset:+}" if bound.offset else bound.point
+            shown += f" ({name})" if bound.point in context else f" ({side} {name})"
+        ends.append(shown)
+    text = " to ".join(ends)
     if point.scaled_by and context.get(point.scaled_by) not in point.codings:
-        if point.at_least and point.at_most:
-            return f"{text}, within {low} to {high} before {point.scaled_by} is applied"
         return f"{text} before {point.scaled_by} is applied"
     if coding.bits:
         return f"{text}, the sum of " + ", ".join(f"{n} ({1 << b})" for b, n in coding.bits.items())

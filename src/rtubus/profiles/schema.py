@@ -14,7 +14,9 @@ def _listed(value: object) -> object:
 
 
 def _integer(value: object) -> object:
-    """Take hexadecimal where TOML has only text: in keys, and in quotes."""
+    """Take integers where TOML has only text: in keys, and in quotes."""
+    if isinstance(value, str) and value.isdecimal():
+        return int(value)
     if isinstance(value, str) and value.strip().lower().startswith(("0x", "-0x")):
         return int(value, 16)
     return value
@@ -67,7 +69,7 @@ Fault = Literal["underrange", "overrange", "overflow", "unavailable", "error"]
 
 
 class CodingKeys(FileModel):
-    decimals: int | Name | None = None
+    decimals: Annotated[int | Name | None, BeforeValidator(_integer)] = None
     scale: float | None = None
     offset: float = 0
     unit: str = ""

@@ -43,7 +43,10 @@ def read_document(path: str | os.PathLike[str], what: str, *, newest_format: int
     text = read_text(name, what)
     document = Document(name, text, parse_toml(text, name))
     for key in [key for key in document.data if fold_key(key) == "format"]:
-        version = document.format = document.data.pop(key)
+        version = document.data.pop(key)
+        if isinstance(version, str) and re.fullmatch("[0-9]{1,9}", version):
+            version = int(version)
+        document.format = version
         if type(version) is not int or version < 1:
             document.problem((key,), f"must be a whole number such as 1, not {version!r}")
         elif version > newest_format:

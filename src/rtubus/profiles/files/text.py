@@ -25,6 +25,7 @@ _UNMARKED = {"0111": "utf-32-le", "1110": "utf-32-be", "0101": "utf-16-le", "101
 # These signs, the degree among them, are the same byte in Windows code pages 1250 to 1258.
 _CODE_PAGE = {byte: UNKNOWN_CHARACTER for byte in range(128, 256) if chr(byte) not in "\xa0§©®°±µ·"}
 _HINTS = (
+    (UNKNOWN_CHARACTER, "the line is in an unknown code page; save the file as UTF-8"),
     ("[\u201c\u201d\u201e\u2018\u2019]", 'use straight quotes (") and not curly ones'),
     ("[\xa0\u202f\u200b\ufeff]", "the line has an invisible or no-break space; type it again"),
     ("[\u2212\u2013]", "write a minus as a plain hyphen (-)"),
@@ -88,9 +89,10 @@ def parse_toml(text: str, path: str) -> dict[str, Any]:
     lines = text.rstrip("\n").split("\n")
     match = re.match(r"line (\d+)", place)
     number = min(int(match[1]), len(lines)) if match else len(lines)
-    line = lines[number - 1][:200].replace(UNKNOWN_CHARACTER, "?")
+    line = lines[number - 1][:200]
     if reason.startswith(("Cannot overwrite", "Cannot declare", "Duplicate")):
         hint = "; this is given twice"
     else:
         hint = next((f"; {hint}" for pattern, hint in _HINTS if re.search(pattern, line)), "")
-    raise ConfigError(f"{path}:{number}: not valid TOML ({reason}) in {line.strip()[:80]!r}{hint}")
+    shown = line.strip()[:80].replace(UNKNOWN_CHARACTER, "?")
+    raise ConfigError(f"{path}:{number}: not valid TOML ({reason}) in {shown!r}{hint}")
