@@ -1,0 +1,1 @@
+"""rtubus and other masters on a simulated line. Run `python -m benchmarks --help` (Linux only)."""

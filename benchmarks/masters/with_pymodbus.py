@@ -1,0 +1,31 @@
+"""pymodbus's asyncio client, told not to hang up on a line with dead units."""
+
+import logging
+import sys
+
+from pymodbus import ModbusException
+from pymodbus.client import AsyncModbusSerialClient
+
+from benchmarks.masters.task import TIMEOUT, begin, run_asyncio, sweep_async
+
+
+async def main() -> None:
+    client = AsyncModbusSerialClient(task.ports[0], baudrate=task.baud, timeout=TIMEOUT, retries=0)
+    client.set_max_no_responses(sys.maxsize)
+    await client.connect()
+
+    async def read(block):
+        reply = await client.read_holding_registers(
+            block.address, count=block.count, device_id=block.unit
+        )
+        if reply.isError():
+            raise ModbusException(str(reply))
+        return reply.registers
+
+    await sweep_async(task, tally, read, ModbusException)
+
+
+if __name__ == "__main__":
+    logging.disable(logging.ERROR)
+    task, tally = begin()
+    run_asyncio(task, main)
