@@ -281,8 +281,9 @@ void rtu_exchange_receive(rtu_exchange *x, const uint8_t *data, size_t size, int
 {
     if (size == 0)
         return;
-    /* Others' traffic that leaves us a whole rest now and then does not jam the line. */
-    if (!x->busy && now_ns >= later(x->last_byte_ns + silence_ns(x), x->foreign_until_ns))
+    /* Others' traffic that leaves us time to send now and then does not jam the line. */
+    int64_t enough_ns = later(silence_ns(x), x->wanted_ns);
+    if (!x->busy && now_ns >= later(x->last_byte_ns + enough_ns, x->foreign_until_ns))
         x->active_since_ns = now_ns;
     x->last_byte_ns = later(x->last_byte_ns, now_ns);
     while (size > 0) {

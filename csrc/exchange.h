@@ -80,6 +80,7 @@ typedef struct {
     int64_t rest_until_ns;
     int64_t foreign_until_ns; /* another master awaits a reply from foreign_unit */
     int64_t active_since_ns;  /* since when the line has not been free */
+    int64_t wanted_ns;        /* the silence that the next job waits for; the caller sets it */
     uint8_t foreign_unit;
     uint8_t last_unit;
 

@@ -98,16 +98,19 @@ const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns)
     review(s, now_ns);
     if (x->report_count > 0 && !rtu_stage_has_news(s, now_ns))
         wake_by(s, x->reports[0].ended_ns + GATHER_MAX_NS);
+    x->wanted_ns = 0;
     if (s->job_count == 0)
         return NULL;
 
-    int64_t free_ns = rtu_exchange_free_at(x, &s->jobs[0]);
+    const rtu_job *next = &s->jobs[0];
+    x->wanted_ns = next->gap_ns > next->unit_gap_ns ? next->gap_ns : next->unit_gap_ns;
+    int64_t free_ns = rtu_exchange_free_at(x, next);
     if (now_ns >= free_ns && now_ns >= s->linger_until_ns)
-        return &s->jobs[0];
+        return next;
     wake_by(s, free_ns > s->linger_until_ns ? free_ns : s->linger_until_ns);
     if (now_ns < free_ns && rtu_exchange_jammed(x)) {
         if (now_ns >= s->next_jam_ns) {
-            report_unsent(s, &s->jobs[0], RTU_JAMMED, now_ns);
+            report_unsent(s, next, RTU_JAMMED, now_ns);
             remove_job(s, 0);
             s->next_jam_ns = now_ns + JAM_PACE_NS;
         }

@@ -1,0 +1,227 @@
+#define _GNU_SOURCE /* memmem */
+#include "judge.h"
+
+#include <string.h>
+
+#include "support.h"
+
+static int64_t wire_ns(const judge *j, size_t size)
+{
+    return (int64_t)size * j->timing.character_ns;
+}
+
+/* The longest that a waiting job may see no job sent or ended, whatever is on the line. */
+static int64_t bound_ns(const judge *j)
+{
+    return 2000 * MS + wire_ns(j, 4 * RTU_MAX_FRAME) + j->timing.late_window_ns +
+           LONGEST_TIMEOUT_NS + LONGEST_GAP_NS;
+}
+
+static judged_job *find(judge *j, uint32_t id)
+{
+    for (size_t i = 0; i < RTU_MAX_JOBS; i++)
+        if (j->jobs[i].job.id == id)
+            return &j->jobs[i];
+    return NULL;
+}
+
+static bool heard_ends_in_a_frame(const judge *j)
+{
+    for (size_t size = 4; size <= j->heard_size && size <= RTU_MAX_FRAME; size++)
+        if (rtu_crc(j->heard + j->heard_size - size, size) == 0)
+            return true;
+    return false;
+}
+
+static void check_reply(const judge *j, const rtu_job *job, const rtu_report *report)
+{
+    const uint8_t *request = job->request, *reply = report->bytes;
+    CHECK(report->size >= 4 && rtu_crc(reply, report->size) == 0);
+    CHECK(request[0] != 0 && reply[0] == request[0]);
+    if (report->outcome == RTU_EXCEPTION) {
+        CHECK(reply[1] == (request[1] | RTU_EXCEPTION_FLAG) && report->size == RTU_EXCEPTION_SIZE);
+    } else {
+        CHECK(reply[1] == request[1]);
+        CHECK(job->reply_size == 0 || report->size == job->reply_size);
+        if (request[1] <= 4)
+            CHECK(reply[2] == report->size - 5);
+        else if (job->reply_size != 0)
+            CHECK(memcmp(reply, request, 6) == 0);
+    }
+    const uint8_t *first = memmem(j->heard, j->heard_size, reply, report->size);
+    CHECK(first != NULL);
+    /* Where there may be an echo, only a second copy of the request is an acknowledgement. */
+    if (j->echo == RTU_ECHO_YES && report->size == job->size && !memcmp(reply, request, job->size))
+        CHECK(memmem(first + 1, j->heard_size - (size_t)(first + 1 - j->heard), reply, job->size));
+}
+
+static void check_job_report(judge *j, const rtu_report *report)
+{
+    judged_job *entry = find(j, report->id);
+    CHECK(entry != NULL && !entry->reported);
+    CHECK(report->outcome <= RTU_JAMMED && entry->sent == (report->outcome < RTU_RETURNED));
+    entry->reported = true;
+    j->unreported--;
+    j->progress_ns = j->now_ns;
+    if (!entry->sent)
+        return;
+    j->in_flight = false;
+    j->last_outcome = report->outcome;
+    j->failed[entry->job.request[0]] |= report->outcome != RTU_REPLIED;
+    if (report->outcome == RTU_REPLIED || report->outcome == RTU_EXCEPTION)
+        check_reply(j, &entry->job, report);
+    else
+        CHECK(report->size == 0 || report->outcome == RTU_CONTENDED);
+    if (report->outcome == RTU_TIMEOUT || report->outcome == RTU_BROADCAST)
+        CHECK(j->now_ns >= j->request_end_ns + entry->job.timeout_ns);
+}
+
+static void check_new_reports(judge *j)
+{
+    const rtu_exchange *x = &j->stage.exchange;
+    CHECK(x->report_count <= RTU_MAX_REPORTS);
+    for (; j->reports_seen < x->report_count; j->reports_seen++) {
+        const rtu_report *report = &x->reports[j->reports_seen];
+        CHECK(report->size <= RTU_MAX_FRAME);
+        CHECK(report->first_ns <= report->ended_ns && report->ended_ns <= j->now_ns);
+        if (report->id != 0) {
+            check_job_report(j, report);
+        } else if (report->outcome == RTU_NOISE) {
+            CHECK(report->size > 0);
+            j->noise_ns = report->ended_ns;
+        } else {
+            CHECK(report->outcome > RTU_JAMMED && rtu_crc(report->bytes, report->size) == 0);
+        }
+    }
+}
+
+static void check_send(judge *j, const rtu_job *job)
+{
+    int64_t silence_ns = j->now_ns - later(j->request_end_ns, j->heard_ns);
+    CHECK(!j->in_flight && !j->failed[job->request[0]]);
+    CHECK(silence_ns >= j->timing.t35_ns && silence_ns >= job->gap_ns);
+    CHECK(job->request[0] == j->last_sent.request[0] || silence_ns >= job->unit_gap_ns);
+    CHECK(j->now_ns - j->noise_ns >= j->timing.rest_ns);
+    if (j->heard_size > 0 && j->now_ns - j->heard_ns < j->timing.rest_ns)
+        CHECK(heard_ends_in_a_frame(j));
+    for (size_t i = 0; i < RTU_MAX_JOBS; i++) {
+        const judged_job *other = &j->jobs[i];
+        CHECK(other->job.id == 0 || other->job.id >= job->id || other->reported);
+    }
+}
+
+static void step(judge *j)
+{
+    const rtu_job *job = rtu_stage_step(&j->stage, j->now_ns);
+    check_new_reports(j);
+    if (job) {
+        check_send(j, job);
+        judged_job *entry = find(j, job->id);
+        CHECK(entry != NULL && !entry->sent && !entry->reported);
+        CHECK(job->size == entry->job.size && !memcmp(job->request, entry->job.request, job->size));
+        entry->sent = j->in_flight = true;
+        j->last_sent = *job;
+        j->request_end_ns = j->now_ns + wire_ns(j, job->size);
+        j->progress_ns = j->now_ns;
+        j->heard_size = 0;
+        rtu_stage_sent(&j->stage, j->now_ns);
+        check_new_reports(j);
+    }
+    /* A driver neither spins nor sleeps for ever on work or on a report. */
+    CHECK(j->stage.wake_ns > j->now_ns);
+    if (j->stage.wake_ns == RTU_NEVER)
+        CHECK(j->unreported == 0 &&
+              (j->reports_seen == 0 || rtu_stage_has_news(&j->stage, j->now_ns)));
+    CHECK(j->unreported == 0 || j->now_ns - j->progress_ns <= bound_ns(j));
+    CHECK(rtu_exchange_nap_until(&j->stage.exchange) <= j->now_ns + wire_ns(j, RTU_MAX_FRAME));
+}
+
+void judge_start(judge *j, const rtu_timing *timing, rtu_echo echo)
+{
+    memset(j, 0, sizeof *j);
+    j->timing = *timing;
+    j->echo = echo;
+    j->now_ns = j->noise_ns = 1000 * MS;
+    rtu_stage_init(&j->stage, timing, echo, j->now_ns);
+}
+
+void judge_add(judge *j, rtu_job *job)
+{
+    job->id = ++j->last_id;
+    bool legal = job->size >= 4 && job->size <= RTU_MAX_FRAME && job->reply_size <= RTU_MAX_FRAME;
+    bool added = rtu_stage_add(&j->stage, job, j->now_ns);
+    CHECK(added == (legal && j->uncollected < RTU_MAX_JOBS));
+    if (!added)
+        return;
+    *find(j, 0) = (judged_job){.job = *job};
+    j->uncollected++;
+    if (j->unreported++ == 0)
+        j->progress_ns = j->now_ns;
+    step(j);
+}
+
+void judge_recall(judge *j)
+{
+    rtu_stage_recall(&j->stage, j->now_ns);
+    check_new_reports(j);
+    CHECK(j->unreported == j->in_flight);
+}
+
+void judge_collect(judge *j)
+{
+    static rtu_report reports[RTU_MAX_REPORTS];
+    size_t count = rtu_stage_collect(&j->stage, reports);
+    CHECK(count == j->reports_seen);
+    for (size_t i = 0; i < count; i++) {
+        if (reports[i].id == 0)
+            continue;
+        judged_job *entry = find(j, reports[i].id);
+        CHECK(entry != NULL && entry->reported);
+        entry->job.id = 0;
+        j->uncollected--;
+    }
+    j->reports_seen = 0;
+    memset(j->failed, 0, sizeof j->failed);
+}
+
+void judge_receive(judge *j, const uint8_t *data, size_t size)
+{
+    if (size == 0)
+        return;
+    if (j->heard_size + size > HEARD_SIZE) {
+        memmove(j->heard, j->heard + j->heard_size - HEARD_SIZE / 2, HEARD_SIZE / 2);
+        j->heard_size = HEARD_SIZE / 2;
+    }
+    memcpy(j->heard + j->heard_size, data, size);
+    j->heard_size += size;
+    j->heard_ns = j->now_ns;
+    rtu_stage_receive(&j->stage, data, size, j->now_ns);
+    step(j);
+}
+
+void judge_wait(judge *j, int64_t span_ns, bool to_request)
+{
+    int64_t until_ns = j->now_ns + span_ns;
+    while (j->now_ns < until_ns && !(to_request && j->in_flight)) {
+        j->now_ns = j->stage.wake_ns < until_ns ? later(j->stage.wake_ns, j->now_ns) : until_ns;
+        step(j);
+    }
+}
+
+void judge_stall(judge *j, int64_t span_ns)
+{
+    j->now_ns += span_ns;
+    j->progress_ns += span_ns;
+}
+
+void judge_finish(judge *j, bool lose_port)
+{
+    if (lose_port) {
+        rtu_stage_abort(&j->stage, j->now_ns);
+        check_new_reports(j);
+    } else {
+        judge_wait(j, RTU_MAX_JOBS * bound_ns(j), false);
+    }
+    judge_collect(j);
+    CHECK(j->unreported == 0 && j->uncollected == 0);
+}
