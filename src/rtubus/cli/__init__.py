@@ -1,0 +1,100 @@
+"""The `rtubus` command. A command's module is imported only when it runs."""
+
+import importlib
+import os
+import sys
+from contextlib import suppress
+from typing import Any, NoReturn
+
+import click
+
+from rtubus.errors import ConfigError, Error, InvalidValue
+from rtubus.profiles.names import suggest
+
+FAILED, WRONG = 1, 2
+"""Exit codes: the line or a device failed; the call or a file is wrong."""
+
+SECTIONS = {
+    "Running a plant": {
+        "demo": ("demo", "Poll a simulated plant and show it live."),
+        "poll": ("poll", "Stream the values that a plant file asks for."),
+        "serve": ("serve", "Offer a plant over HTTP, Modbus TCP and MQTT."),
+        "plan": ("plan", "Forecast a plant's frames, load and periods."),
+        "simulate": ("simulate", "Play a plant's devices for any master to talk to."),
+    },
+    "One device": {
+        "read": ("read", "Read points by name, or registers by address."),
+        "write": ("write", "Write points by name, or registers by address."),
+        "points": ("points", "List the points of a profile."),
+        "identify": ("identify", "Show a device's model, firmware and serial number."),
+        "backup": ("backup", "Save a device's parameters to a file."),
+        "diff": ("backup", "Compare a device with a backup."),
+        "restore": ("backup", "Write a backup's parameters to a device."),
+        "program": ("program", "Read, write and run ramp/soak programs."),
+        "timer": ("timer", "Read, set and run the timer."),
+        "clock": ("clock", "Read or set the calendar clock."),
+        "events": ("events", "Read or set the scheduled events."),
+        "haccp": ("haccp", "Read the HACCP alarm log."),
+    },
+    "One line": {
+        "scan": ("scan", "Find the units on a line."),
+        "bench": ("bench", "Measure a line's rate and its devices' latency."),
+        "sniff": ("sniff", "Listen to another master's traffic."),
+    },
+}
+"""Each command, with the module that holds a click command of that name and a line of help."""
+MODULES = {name: row[0] for section in SECTIONS.values() for name, row in section.items()}
+
+
+class Commands(click.Group):
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(MODULES)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in MODULES:
+            if ctx.resilient_parsing:
+                return None
+            ctx.fail(f"there is no command {cmd_name!r}{suggest(cmd_name, MODULES)}")
+        module = importlib.import_module(f"{__name__}.{MODULES[cmd_name]}")
+        commands = (each for each in vars(module).values() if isinstance(each, click.Command))
+        return next(command for command in commands if command.name == cmd_name)
+
+    def format_commands(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        for title, section in SECTIONS.items():
+            with formatter.section(title):
+                formatter.write_dl([(f"{name:8}", row[1]) for name, row in section.items()])
+
+    def invoke(self, ctx: click.Context) -> Any:
+        try:
+            return super().invoke(ctx)
+        except Error as error:
+            _fail(str(error), WRONG if isinstance(error, ConfigError | InvalidValue) else FAILED)
+        except BrokenPipeError:  # the reader has had enough, as `head` does
+            _abandon_stdout()
+            sys.exit(0)
+        except OSError as error:
+            _abandon_stdout()
+            _fail(f"{error.filename or 'cannot go on'}: {error.strerror or error}", FAILED)
+        except KeyboardInterrupt:
+            sys.exit(130)
+
+
+def _fail(message: str, code: int) -> NoReturn:
+    for line in message.splitlines():
+        click.echo(f"error: {line}", err=True)
+    sys.exit(code)
+
+
+def _abandon_stdout() -> None:
+    """Keep Python from failing again as it flushes at exit."""
+    try:
+        sys.stdout.flush()
+    except OSError:
+        with suppress(OSError), open(os.devnull, "wb") as nowhere:
+            os.dup2(nowhere.fileno(), sys.stdout.fileno())
+
+
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})
+@click.version_option(package_name="rtubus", message="rtubus %(version)s")
+def main() -> None:
+    """Poll, commission and serve Modbus RTU devices. Start with `rtubus demo`."""

@@ -1,0 +1,14 @@
+"""The plant file, and running many buses from it."""
+
+from rtubus.plant.model import Plant, PlantBus, PlantDevice, PlantPoll
+from rtubus.plant.running import RunningPlant, load_plant, open_plant
+
+__all__ = [
+    "Plant",
+    "PlantBus",
+    "PlantDevice",
+    "PlantPoll",
+    "RunningPlant",
+    "load_plant",
+    "open_plant",
+]

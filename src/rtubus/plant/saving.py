@@ -1,0 +1,60 @@
+"""From a `Plant` back to the text of a plant file."""
+
+import json
+import re
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
+from itertools import groupby
+
+from rtubus.plant.model import Plant, PlantDevice, PlantPoll
+from rtubus.plant.units import format_units
+
+
+def plant_text(plant: Plant) -> str:
+    """A file that `load_plant` reads as `plant`, wherever it is saved."""
+    tables = ["format = 1\n"]
+    for bus in plant.buses:
+        keys = {
+            "name": bus.name,
+            "port": bus.port,
+            "baud": bus.baud,
+            "parity": None if bus.parity == "N" else bus.parity,
+            "stop_bits": None if bus.stop_bits == 1 else bus.stop_bits,
+        }
+        tables.append(_table("bus", {**keys, **bus.options}))
+        tables += _device_tables(bus.devices)
+    return "\n".join(tables)
+
+
+def _device_tables(devices: tuple[PlantDevice, ...]) -> Iterator[str]:
+    for kind, alike in groupby(devices, _without_unit):
+        first, *others = alike
+        units = format_units(device.unit for device in (first, *others))
+        keys = {
+            "name": kind.name if others else first.name,
+            "units" if others else "unit": units if others else first.unit,
+            "profile": str(kind.profile_path or kind.profile.name),
+            "latency": kind.latency,
+        }
+        polls = "".join(f"\n  {_poll(poll)}," for poll in kind.polls)
+        end = "\n" if polls else ""
+        yield _table("bus.device", {**keys, **kind.options}) + f"poll = [{polls}{end}]\n"
+
+
+def _without_unit(device: PlantDevice) -> PlantDevice:
+    return replace(device, name=re.sub(f"{device.unit}$", "{unit}", device.name), unit=0)
+
+
+def _poll(poll: PlantPoll) -> str:
+    keys = {"points": poll.points, "every": poll.every, "priority": poll.priority.name.lower()}
+    return f"{{ {', '.join(_pairs(keys))} }}"
+
+
+def _table(heading: str, keys: Mapping[str, object]) -> str:
+    return "".join(f"{line}\n" for line in (f"[[{heading}]]", *_pairs(keys)))
+
+
+def _pairs(keys: Mapping[str, object]) -> Iterator[str]:
+    for key, value in keys.items():
+        if value is not None:  # JSON's text, numbers, truth values and lists are TOML's too
+            yield f"{key} = {json.dumps(value, ensure_ascii=False)}"
