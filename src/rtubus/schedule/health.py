@@ -26,14 +26,15 @@ class Health:
     fixed: float | None = None
     peak: float | None = None
     misses: int = 0
+    doublings: int = 0
     heard: bool = False
     offline: bool = False
     probes: int = 0
     probe_at: float = 0.0
 
-    def timeout(self, tries: int = 0, *, patient: bool = False) -> float:
-        """How long to wait after `tries` failed tries. The try that would take the unit offline
-        waits as long as any reply may take, so that a slow device is learned and not buried."""
+    def timeout(self, *, patient: bool = False) -> float:
+        """How long to wait for a reply. The try that would take the unit offline waits as long as
+        any reply may take, so that a slow device is learned and not buried."""
         floor = self.window or REST
         if self.fixed is not None:
             return max(self.fixed, self.window or 0.0) + self.allowance
@@ -46,11 +47,16 @@ class Health:
             wait = max(floor, 2 * peak) if known else FIRST_TIMEOUT
         else:
             usual = FIRST_TIMEOUT if self.peak is None else max(MARGIN * peak, LEAST_TIMEOUT)
-            wait = max(usual, floor) * 2 ** max(tries, self.misses)
+            wait = max(usual, floor) * 2**self.doublings
         return min(wait, ceiling) + self.allowance
 
     def measured(self, latency: float) -> None:
         self.peak = min(max(latency, (self.peak or 0.0) * FORGETTING), LONGEST_PEAK)
+
+    def waited_in_vain(self) -> None:
+        """The timeout doubles until a reply shows the true latency. The reply to a retry does not,
+        because it may be the late answer to the first try."""
+        self.doublings = min(self.doublings + 1, 4)
 
     def answered(self) -> bool:
         """True if this brings the unit back."""

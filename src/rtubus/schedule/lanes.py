@@ -24,7 +24,7 @@ FLOOD = 4
 """A call's frame counts so many times against a lane of polls, and a lane is so many times more
 patient with urgent calls."""
 
-_tickets = itertools.count(1)
+next_number = itertools.count(1).__next__
 
 
 def lane_of(priority: Priority, kind: int) -> int:
@@ -35,35 +35,36 @@ class Ticketed(Protocol):
     """Waits in one place at a time: its places with other tickets are void, and 0 voids all."""
 
     ticket: int
+    order: int  # from `next_number`: among equal keys, the oldest goes first
 
 
 T = TypeVar("T", bound=Ticketed)
 
 
 class Heap(Generic[T]):
-    """Items by key, and then in the order that they came."""
+    """Items by key, and then by age."""
 
     def __init__(self) -> None:
-        self._items: list[tuple[float, int, T]] = []
+        self._items: list[tuple[float, int, int, T]] = []
         self._sweep_at = 64
 
     def push(self, key: float, item: T) -> None:
-        item.ticket = next(_tickets)
-        heapq.heappush(self._items, (key, item.ticket, item))
+        item.ticket = next_number()
+        heapq.heappush(self._items, (key, item.order, item.ticket, item))
         if len(self._items) > self._sweep_at:
-            self._items = sorted(row for row in self._items if row[1] == row[2].ticket)
+            self._items = sorted(row for row in self._items if row[2] == row[3].ticket)
             self._sweep_at = 2 * len(self._items) + 64
 
     def first_key(self) -> float:
         """The least key, or infinity if the heap is empty."""
         items = self._items
-        while items and items[0][1] != items[0][2].ticket:
+        while items and items[0][2] != items[0][3].ticket:
             heapq.heappop(items)
         return items[0][0] if items else math.inf
 
     def pop(self) -> T:
         """Only after a finite `first_key`."""
-        item = heapq.heappop(self._items)[2]
+        item = heapq.heappop(self._items)[3]
         item.ticket = 0
         return item
 
@@ -72,7 +73,7 @@ class Lanes(Generic[T]):
     def __init__(self) -> None:
         self._heaps: list[Heap[T]] = [Heap() for _ in range(len(Priority) * KINDS)]
         self._used: list[int] = []
-        self._lag = [0.0] * len(self._heaps)
+        self._clocks: dict[int, tuple[float, float]] = {}
         self.passed_over: Mapping[int, int] = {}
         """Never changed in place, so that a turn that is taken back can be undone."""
 
@@ -81,11 +82,13 @@ class Lanes(Generic[T]):
         if lane not in self._used:
             self._used = sorted([*self._used, lane])
 
-    def deadline(self, lane: int, release: float, period: float, now: float) -> float:
-        """The key for a poll. A lane's clock stops while its work is overdue, and so overload
-        stretches all its periods by one factor, where real deadlines would add one delay to all."""
-        self._lag[lane] = max(self._lag[lane], now - self._heaps[lane].first_key())
-        return release - self._lag[lane] + period
+    def clock(self, lane: int, now: float) -> float:
+        """The time by which a lane's deadlines are set. It stops while the lane's work is overdue,
+        so overload stretches all periods by one factor; real time would add one delay to all."""
+        reading, read_at = self._clocks.get(lane, (now, now))
+        reading = max(reading, min(reading + now - read_at, self._heaps[lane].first_key()))
+        self._clocks[lane] = reading, now
+        return reading
 
     def pop(self) -> T | None:
         waiting = self.waiting()

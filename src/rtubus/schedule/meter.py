@@ -17,7 +17,7 @@ class Meter:
         self.transactions = self.noise_bytes = self.stray_frames = 0
         self._data = self._framing = self._latency = self._silence = self._timeouts = 0.0
         self._last_unit = -1
-        self._marks = deque([(now, 0.0)], maxlen=RECENT + 1)
+        self._marks = deque([(now, 0.0, 0.0)], maxlen=RECENT + 1)
 
     @property
     def busy(self) -> float:
@@ -26,7 +26,7 @@ class Meter:
     def account(self, job: Job, report: Report) -> None:
         """Book an exchange that was sent, and the silence before it."""
         if report.sent >= self._marks[-1][0] + 1:
-            self._marks.append((report.sent, self.busy))
+            self._marks.append((report.sent, self.busy, self._timeouts))
         request, character = job.request, self._timing.character
         self.transactions += 1
         changed = request.unit != self._last_unit
@@ -49,11 +49,21 @@ class Meter:
         return _share(self.busy, now - self.started)
 
     def recent_load(self, now: float) -> float:
+        elapsed, busy, _ = self._recent(now)
+        return _share(busy, elapsed)
+
+    def recent_demand(self, now: float) -> float:
+        """The recent load, were there no failed exchanges."""
+        elapsed, busy, timeouts = self._recent(now)
+        return _share(busy - timeouts, elapsed - timeouts)
+
+    def _recent(self, now: float) -> tuple[float, float, float]:
+        """A recent stretch of time, how much of it was busy, and how much of that failed."""
         recent = (mark for mark in self._marks if mark[0] >= now - RECENT - 1)
-        since, busy = next(recent, (now - RECENT, self.busy))
-        if now - since < 1 and since > self.started:
+        since, busy, timeouts = next(recent, (now, self.busy, self._timeouts))
+        if now - since < 1:  # the line was idle before this mark
             since = max(now - RECENT, self.started)
-        return _share(self.busy - busy, now - since)
+        return now - since, self.busy - busy, self._timeouts - timeouts
 
     def split(self, now: float) -> LineTime:
         return LineTime(

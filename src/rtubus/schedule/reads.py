@@ -8,7 +8,15 @@ from itertools import islice
 
 from rtubus.errors import Error, Refused
 from rtubus.schedule.dispatch import Dispatcher
-from rtubus.schedule.lanes import CALL, CONTINUOUS, PERIODIC, URGENT_CALLS, Heap, lane_of
+from rtubus.schedule.lanes import (
+    CALL,
+    CONTINUOUS,
+    PERIODIC,
+    URGENT_CALLS,
+    Heap,
+    lane_of,
+    next_number,
+)
 from rtubus.schedule.planner import Frame, Need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import PollStatistics
@@ -28,6 +36,8 @@ NEIGHBOURS = 128
 MERGE_MISSES = 6
 PROMPT_PERIOD = 0.25
 """Polls faster than this cannot spare the time for which the core gathers good replies."""
+FAIR_FOR = 5.0
+"""For how long after a missed period a lane shares its time by what each poll has had."""
 CALM_AFTER = 30.0
 
 
@@ -67,8 +77,9 @@ class Poll(Demand):
         self.period, self.points = period, points
         self.lane = lane_of(priority, PERIODIC if period else CONTINUOUS)
         self.prompt = priority is Priority.URGENT or 0 < period < PROMPT_PERIOD
-        self.ticket = 0
+        self.ticket, self.order = 0, next_number()
         self.due = self.sent = 0.0
+        self.key = math.inf
         self.rounds = self.missed = 0
         self.recent: deque[float] = deque(maxlen=33)
 
@@ -154,7 +165,7 @@ class Reads:
         self.polls: defaultdict[Unit, list[Poll]] = defaultdict(list)
         self.under_way: defaultdict[Unit, list[_Read]] = defaultdict(list)
         self.overloaded = False
-        self._missed_at = -math.inf
+        self._missed_at: dict[int, float] = {}  # by lane
         self._waiting: defaultdict[Unit, dict[_Part, None]] = defaultdict(dict)
         self._sleeping: Heap[Poll] = Heap()
 
@@ -196,10 +207,15 @@ class Reads:
 
     def _release(self, poll: Poll, now: float) -> None:
         poll.ticket, poll.sent = 0, -math.inf
-        key = now
-        if poll.period:
-            key = self._dispatcher.lanes.deadline(poll.lane, poll.due, poll.period, now)
-        self._start(poll, key, now)
+        poll.key = self._deadline(poll, now) if poll.period else now
+        self._start(poll, poll.key, now)
+
+    def _deadline(self, poll: Poll, now: float) -> float:
+        start = self._dispatcher.lanes.clock(poll.lane, now) - (now - poll.due)
+        if poll.recent and now < self._missed_at.get(poll.lane, -math.inf) + FAIR_FOR:
+            # In overload a poll is owed the turns that it lost, so that all stretch alike.
+            start = max(min(start, poll.key), start - FAIR_FOR)
+        return start + poll.period
 
     def _start(self, demand: Demand, key: float, now: float) -> None:
         error = self._dispatcher.barred(demand.unit, now)
@@ -297,7 +313,7 @@ class Reads:
         name = self._dispatcher.settings.name
         poll.missed += missed
         if missed and self._dispatcher.meter.recent_load(now) > BUSY_LINE:
-            self._missed_at = now
+            self._missed_at[poll.lane] = now
             if not self.overloaded:
                 self.overloaded = True
                 log.warning(
@@ -305,7 +321,7 @@ class Reads:
                     "`rtubus plan` shows what would fit",
                     name,
                 )
-        elif self.overloaded and now > self._missed_at + CALM_AFTER:
+        elif self.overloaded and now > max(self._missed_at.values()) + CALM_AFTER:
             self.overloaded = False
             log.warning("%s keeps its periods again", name)
 

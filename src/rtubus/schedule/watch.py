@@ -45,7 +45,7 @@ class Watch:
             # on a sign of it: late replies show as damage to other exchanges.
             sign = self._disturbed_at > self._probed_at.get(transfer.unit, math.inf)
             patient = patient or sign or not self._busy(now) or health.probes % 32 == 0
-        return health.timeout(transfer.failures, patient=patient)
+        return health.timeout(patient=patient)
 
     def in_doubt(self, unit: Unit, now: float) -> bool:
         """Whether the unit's next job must be settled before another is staged."""
@@ -67,6 +67,7 @@ class Watch:
             self._guard(transfer, job, report)
         if trusted and not owed:
             unit.measured(latency, is_read=request.is_read)
+            unit.health.doublings = 0
         unit.replies += 1
         unit.health.measured(latency)
         self._last_answer = request, report.ended
@@ -80,6 +81,8 @@ class Watch:
         # A whole reply with a bad CRC settles its request, unless it could be someone's late one.
         if report.outcome is not Outcome.CORRUPT or report.sent < self._doubt_until:
             self._guard(transfer, job, report)
+        if report.outcome in (Outcome.TIMEOUT, Outcome.GARBLED, Outcome.MISMATCH):
+            health.waited_in_vain()
         if report.outcome is Outcome.TIMEOUT and health.missed():
             self.offline.add(unit)
             log.warning("%s is offline; %s", unit.label, causes.SILENT)
@@ -140,7 +143,7 @@ class Watch:
         return report.sent + len(job.request.frame) * self._link.timing.character
 
     def _busy(self, now: float) -> bool:
-        return self._meter.recent_load(now) > BUSY_LINE
+        return self._meter.recent_demand(now) > BUSY_LINE
 
     def _warn(self, message: str, now: float) -> None:
         """Say it when it starts, and again only after it had stopped."""

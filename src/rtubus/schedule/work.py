@@ -1,24 +1,22 @@
 """The two things that wait for the line: work that is not yet a frame, and a frame being tried."""
 
-import itertools
 from abc import ABC, abstractmethod
 
 from rtubus.errors import Error
+from rtubus.schedule.lanes import next_number
 from rtubus.schedule.unit import Unit
 from rtubus.wire.jobs import Report
 from rtubus.wire.messages import Request
-
-_serials = itertools.count(1)
 
 
 class Work(ABC):
     """Waits for a turn in `lane`, in order of `key`."""
 
-    __slots__ = ("key", "lane", "ticket", "unit")
+    __slots__ = ("key", "lane", "order", "ticket", "unit")
 
     def __init__(self, unit: Unit, lane: int, key: float) -> None:
         self.unit, self.lane, self.key = unit, lane, key
-        self.ticket = 0
+        self.ticket, self.order = 0, next_number()
 
     @abstractmethod
     def open(self, now: float) -> "Transfer | None":
@@ -52,8 +50,8 @@ class Transfer(Work):
 
     def __init__(self, work: Work, request: Request) -> None:
         super().__init__(work.unit, work.lane, work.key)
-        self.request = request
-        self.serial = next(_serials)
+        self.request, self.order = request, work.order
+        self.serial = next_number()
         self.repeatable = True
         self.prompt = True
         self.linger = False

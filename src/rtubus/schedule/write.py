@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from rtubus.errors import Error
+from rtubus.schedule.lanes import next_number
 from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Samples, Unit
@@ -55,6 +56,7 @@ class Write:
     result: WriteResult | Error | None = None
     reply: bytes = b""
     submitted: float = 0.0
+    order: int = field(default_factory=next_number)
     cancelled: bool = False
     values: tuple[int, ...] = ()
     superseded: list["Write"] = field(default_factory=list)

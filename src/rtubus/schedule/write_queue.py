@@ -67,7 +67,7 @@ class WriteQueue(Work):
             return
         first = self._writes[0]
         priority = min(self.hurry, *(+self._priorities))
-        self.lane, self.key = lane_of(priority, CALL), first.submitted
+        self.lane, self.key, self.order = lane_of(priority, CALL), first.submitted, first.order
         if self._samples and not self._written and priority is not Priority.URGENT:
             # What was read for a write must not grow old, so only urgent calls come between.
             self.lane, self.key = URGENT_CALLS, LAST_IN_LANE
