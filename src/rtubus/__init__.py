@@ -4,8 +4,17 @@ The names in `__all__`, here and in `rtubus.sim`, are the public ones. All else 
 """
 
 from rtubus.bus.bus import Bus
+from rtubus.bus.commission.backup import Backup, load_backup
+from rtubus.bus.commission.restore import Difference
+from rtubus.bus.commission.scan import FoundUnit, scan
 from rtubus.bus.device import Device
 from rtubus.bus.opening import open_bus
+from rtubus.bus.parts.events import Event
+from rtubus.bus.parts.haccp import HaccpRecord
+from rtubus.bus.parts.identity import Identity
+from rtubus.bus.parts.programs import Program, ProgramState, Segment
+from rtubus.bus.parts.report import Change, ChangeReport, Incomplete
+from rtubus.bus.parts.timer import TimerState
 from rtubus.bus.selection import Reading
 from rtubus.bus.stream import PollStream
 from rtubus.errors import (
@@ -20,6 +29,15 @@ from rtubus.errors import (
     PortLost,
     Refused,
 )
+from rtubus.plant import (
+    Plant,
+    PlantBus,
+    PlantDevice,
+    PlantPoll,
+    RunningPlant,
+    load_plant,
+    open_plant,
+)
 from rtubus.profiles import Quality
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import (
@@ -32,12 +50,21 @@ from rtubus.schedule.statistics import (
 from rtubus.schedule.write import WriteResult
 
 __all__ = [
+    "Backup",
     "BadReply",
     "Bus",
     "BusStatistics",
+    "Change",
+    "ChangeReport",
     "ConfigError",
     "Device",
+    "Difference",
     "Error",
+    "Event",
+    "FoundUnit",
+    "HaccpRecord",
+    "Identity",
+    "Incomplete",
     "InvalidValue",
     "LatencyStatistics",
     "LineTime",
@@ -45,14 +72,27 @@ __all__ = [
     "NotVerified",
     "OutcomeUnknown",
     "Overloaded",
+    "Plant",
+    "PlantBus",
+    "PlantDevice",
+    "PlantPoll",
     "PollStatistics",
     "PollStream",
     "PortLost",
     "Priority",
+    "Program",
+    "ProgramState",
     "Quality",
     "Reading",
     "Refused",
+    "RunningPlant",
+    "Segment",
+    "TimerState",
     "UnitStatistics",
     "WriteResult",
+    "load_backup",
+    "load_plant",
     "open_bus",
+    "open_plant",
+    "scan",
 ]

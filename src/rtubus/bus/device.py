@@ -1,10 +1,20 @@
 """A device: a unit whose registers have names, by its profile."""
 
+import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 
 from rtubus.bus.broadcast import broadcast_write
 from rtubus.bus.calls import Calls, restate
+from rtubus.bus.commission.backup import Backup, take_backup
+from rtubus.bus.commission.restore import Difference, diff, restore
+from rtubus.bus.parts.clock import Clock
+from rtubus.bus.parts.events import Events
+from rtubus.bus.parts.haccp import Haccp
+from rtubus.bus.parts.identity import Identity, identify
+from rtubus.bus.parts.programs import Programs
+from rtubus.bus.parts.report import ChangeReport
+from rtubus.bus.parts.timer import Timer
 from rtubus.bus.selection import Reading, names_of, quality_of, select
 from rtubus.bus.writing import Options, outcome, point_write
 from rtubus.errors import BadReply, Error, InvalidValue
@@ -18,7 +28,11 @@ RESCALED_TRIES = 3
 
 
 class Device:
-    """Made by `Bus.device`. Any number of tasks may use one at once."""
+    """Made by `Bus.device`. Any number of tasks may use one at once.
+
+    `programs`, `timer`, `clock`, `events` and `haccp` work on those parts of a controller. Their
+    methods raise `ConfigError` if the profile lacks the part.
+    """
 
     def __init__(
         self,
@@ -32,6 +46,8 @@ class Device:
         self.name = name
         self.unit = unit.number
         self.profile = profile
+        self.programs, self.timer = Programs(self), Timer(self)
+        self.clock, self.events, self.haccp = Clock(self), Events(self), Haccp(self)
 
     def __repr__(self) -> str:
         return f"<Device {self.name}: {self.profile.name} at unit {self.unit}>"
@@ -156,6 +172,35 @@ class Device:
         batches[self._unit] -= 1
         if not batches[self._unit]:
             await self._calls.commit(self._unit)
+
+    async def identify(self) -> Identity:
+        """Ask the device what it is. The answer's `profile` may not be the declared one."""
+        return await identify(self)
+
+    async def backup(self) -> Backup:
+        """Read every stored parameter, once the device has shown that it fits its profile."""
+        return await take_backup(self)
+
+    async def diff(self, backup: Backup | str | os.PathLike[str]) -> list[Difference]:
+        """Compare the device with a backup or its file, in engineering units."""
+        return await diff(self, backup)
+
+    async def restore(
+        self,
+        backup: Backup | str | os.PathLike[str],
+        *,
+        dry_run: bool = False,
+        force: bool = False,
+        progress: Callable[[ChangeReport], None] | None = None,
+    ) -> ChangeReport:
+        """Write what differs from a backup or its file, link settings apart, and read it back.
+
+        A wrong file or family raises `ConfigError`, and nothing is written. So does a program under
+        way, another page of programs or a doubtful model, unless `force`. A failure after that
+        raises `Incomplete`. `progress` gets the report before each write, and once more at the
+        end, even on cancellation.
+        """
+        return await restore(self, backup, dry_run=dry_run, force=force, progress=progress)
 
     def _is_absence(self, error: Error) -> bool:
         return quality_of(error, self._unit) is Quality.UNAVAILABLE

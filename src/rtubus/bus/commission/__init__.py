@@ -1,0 +1,1 @@
+"""Commissioning: finding units, and saving, comparing and restoring their parameters."""

@@ -1,0 +1,1 @@
+"""The structured parts of a controller, built on a device's named points."""
