@@ -231,6 +231,22 @@ class Bus:
     def _declared(self) -> list[tuple[Unit, Profile]]:
         return [(self._dispatcher.unit(unit), profile) for unit, profile in self._profiles.items()]
 
+    def _version(self, unit: int) -> int:
+        """Goes up with each write that may have reached the unit."""
+        return self._dispatcher.unit(unit).version
+
+    def _cached(
+        self, unit: int, function: int, address: int, count: int, max_age: float
+    ) -> Sequence[int] | None:
+        """What `read` with `max_age` would give without the line, for a server's fast path.
+        The arguments are taken as checked."""
+        state, profile = self._dispatcher.unit(unit), self._profiles.get(unit)
+        spans = [Span(address, address + count)]
+        if profile and count > profile.max_read and function >= messages.READ_HOLDING:
+            table = Table.HOLDING if function == messages.READ_HOLDING else Table.INPUT
+            spans = split(spans[0], profile.max_read, profile, table)
+        return self._recall(state, function, spans, max_age) or None
+
     def _recall(self, unit: Unit, function: int, spans: list[Span], max_age: float) -> list[int]:
         now = self._runner.now()
         since = now - seconds("max_age", max_age, most=float("inf"))
