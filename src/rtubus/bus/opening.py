@@ -94,7 +94,7 @@ async def open_bus(
         await runner.connect()
     except PortLost as error:
         if not wait_for_port:
-            raise PortLost(f"{name}: {error}" if name else str(error)) from None
+            raise runner.named(error) from None
         runner.lose(error)
 
     # The line outlives a cancellation of the block, for as long as closing takes.

@@ -68,17 +68,21 @@ class Runner:
         self.scheduler.connect(self.now())
         self.turn()
 
+    def named(self, error: PortLost) -> PortLost:
+        """The error with the bus's name, unless that is the port's, which it has already."""
+        name = self.settings.name
+        return error if f" {name}: " in str(error) else PortLost(f"{name}: {error}")
+
     def lose(self, error: PortLost) -> None:
         """Fail all work, and say why unless that is no news."""
         if self.scheduler.dispatcher.port_error is None:
-            log.error("%s: %s", self.settings.name, error)
+            log.error("%s", self.named(error))
         self.shut(error)
 
     def shut(self, error: PortLost) -> None:
         if self._driver is not None:
             self._driver.stop()
-        named = PortLost(f"{self.settings.name}: {error}")
-        self.scheduler.disconnect(self._driver, named, self.now())
+        self.scheduler.disconnect(self._driver, self.named(error), self.now())
         if self.after_turn is not None:
             self.after_turn()
 

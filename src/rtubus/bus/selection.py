@@ -11,7 +11,7 @@ from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.unit import Sample, Samples, Traits, Unit
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)  # not frozen, which would make each cost five times as much to build
 class Reading:
     """One value of one point. `value` is None unless `quality` is good.
 
