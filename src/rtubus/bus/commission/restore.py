@@ -77,7 +77,8 @@ async def restore(
     if changing and "program1.setpoint1" in profile:
         state = await device.programs.state()
         doubts += [f"program {state.number} is under way ({state.status})"] * state.under_way
-    notes = [*_notes(profile, checked, identity, held), *(f"Needs force: {d}." for d in doubts)]
+    notes = list(_notes(profile, checked, identity, held))
+    notes += [f"{'Forced, though' if force else 'This needs force:'} {doubt}." for doubt in doubts]
     update = Update(device, wanted, held, left_out=left_out, notes=notes)
     if dry_run:
         return update.preview()

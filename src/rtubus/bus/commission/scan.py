@@ -14,6 +14,7 @@ from rtubus.bus.parts.identity import Identity, is_identifiable, recognise
 from rtubus.errors import BadReply, ConfigError, NoReply, Refused
 from rtubus.profiles import BUILT_IN, Point, Profile, Raw, load_profile
 from rtubus.wire.messages import check_unit
+from rtubus.wire.ports import socket_address
 from rtubus.wire.virtual import VirtualLine
 
 TRIES = 3
@@ -66,6 +67,8 @@ async def scan(
             raise ConfigError(f"the {profile.name} profile has no identification")
     baud = line.pop("baud", None)
     rates = [baud] if bauds is None else list(dict.fromkeys(bauds))
+    if len(rates) > 1 and isinstance(port, str) and socket_address(port):
+        raise ConfigError(f"{port} is a converter, whose baud rate cannot be changed from here")
     line |= {"retries": 0, "late_window": patience}
     survey = _Survey(known, patience, len(numbers) * len(rates), progress)
     found = []

@@ -1,0 +1,119 @@
+"""`rtubus backup`, `diff` and `restore`."""
+
+import os
+from collections.abc import Callable
+from dataclasses import astuple
+
+import click
+
+from rtubus.bus.commission.backup import Backup, load_backup
+from rtubus.bus.commission.checking import Checked
+from rtubus.bus.commission.saving import check_destination
+from rtubus.bus.parts.report import ChangeReport, Incomplete
+from rtubus.cli import FAILED
+from rtubus.cli.calling import on_device
+from rtubus.cli.changes import dry_run_option, print_changes, print_report, progress_bar
+from rtubus.cli.output import counted, format_option, notice, print_rows, print_text
+from rtubus.cli.running import run
+from rtubus.cli.target import Target, target_arguments
+from rtubus.errors import ConfigError
+
+
+@click.command()
+@target_arguments
+@click.argument("file", default="-")
+def backup(target: Target, file: str) -> None:
+    """Save a device's parameters to FILE, or print them.
+
+    \b
+      rtubus backup plant.toml oven1 oven1.toml
+      rtubus backup /dev/ttyUSB0 7 --profile x34 cold-room.toml
+
+    FILE is replaced all at once, and is left alone if the backup fails.
+    """
+    if file != "-":
+        _check_destination(file)
+    taken = on_device(target, lambda device: device.backup())
+    if file == "-":
+        print_text(taken.to_toml())
+    else:
+        taken.save(file)
+        notice(f"{counted(len(taken.parameters) + len(taken.raw), 'parameter')} saved to {file}.")
+    if taken.raw:
+        notice(f"Outside the documented range, and kept raw: {', '.join(taken.raw)}.")
+    if taken.unavailable:
+        notice(f"Not available in this configuration: {', '.join(taken.unavailable)}.")
+    if taken.page is not None:
+        notice(f"The programs are those of the current page, {taken.page}.")
+
+
+@click.command()
+@target_arguments
+@click.argument("file")
+@click.option("--exit-code", is_flag=True, help="Exit with 1 if anything differs.")
+@format_option
+def diff(target: Target, file: str, exit_code: bool, form: str) -> None:
+    """List the parameters in which a device differs from the backup FILE."""
+    saved = _load(target, file)
+    differences = on_device(target, lambda device: device.diff(saved))
+    if differences or form != "table":
+        print_rows(("point", "device", "backup"), map(astuple, differences), form)
+    notice(f"{counted(len(differences), 'difference')}.")
+    if differences and exit_code:
+        raise SystemExit(FAILED)
+
+
+@click.command()
+@target_arguments
+@click.argument("file")
+@dry_run_option
+@click.option(
+    "--force",
+    is_flag=True,
+    help="Go on despite a program under way, another page of programs or a doubtful model.",
+)
+@format_option
+def restore(target: Target, file: str, dry_run: bool, force: bool, form: str) -> None:
+    """Write what differs from the backup FILE to a device, and read it back.
+
+    Link settings and actions are left out. If it fails or is interrupted, it says what was, was
+    not, and may have been written; running it again finishes the job.
+    """
+    saved, latest = _load(target, file), None
+
+    async def main(move: Callable[[int, int], None]) -> ChangeReport:
+        def progress(report: ChangeReport) -> None:
+            nonlocal latest
+            latest, done = report, len(report.points("written"))
+            move(done, done + len(report.points("planned")) + 1)
+
+        async with target.open() as (_, device):
+            return await device.restore(saved, dry_run=dry_run, force=force, progress=progress)
+
+    try:
+        with progress_bar("Restoring") as move:
+            report = run(main, move)
+    except Incomplete as error:
+        print_changes(error.report, form)
+        raise
+    except SystemExit:
+        click.echo(latest or "Nothing was written.", err=True)
+        if latest:
+            print_changes(latest, form)
+        raise
+    print_report(report, form)
+
+
+def _load(target: Target, file: str) -> Backup:
+    """A wrong file is reported before the port is opened."""
+    saved = load_backup(file)
+    Checked(saved, target.require_profile())
+    return saved
+
+
+def _check_destination(file: str) -> None:
+    destination = check_destination(file)
+    arguments = click.get_current_context().params
+    for given in filter(None, (arguments["target"], arguments["profile"])):
+        if os.path.isfile(given) and destination.exists() and destination.samefile(given):
+            raise ConfigError(f"the backup would replace {given}; give it a file of its own")
