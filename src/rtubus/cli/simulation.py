@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from rtubus.cli.output import counted, span
 from rtubus.plant import Plant, PlantBus
 from rtubus.schedule.unit import ASSUMED_LATENCY
 from rtubus.sim import Controller, Faults, Host, Line, Port
@@ -63,3 +64,19 @@ def simulated(
             buses.append(replace(bus, port=port.name, options=options))
             ports[bus.name] = port
         yield Simulation(Plant(buses=tuple(buses)), ports, host)
+
+
+def line_counts(port: Port) -> str:
+    """What the devices' end of a line has seen of its master."""
+    seen = port.statistics()
+    text = (
+        f"{counted(seen.requests, 'request')}: {seen.early} early, {seen.collisions} collided, "
+        f"{seen.unrested} too soon after damage, {seen.bad_requests} malformed"
+    )
+    if seen.excused:
+        text += f", {seen.excused} not judged while the simulator ran late"
+    if seen.least_gap is not None:
+        text += f"; least gap {span(seen.least_gap)} (t3.5 is {span(port.line.timing.t35)})"
+    if faults := dict(port.line.faults.injected):
+        text += "; faults: " + ", ".join(f"{kind} {faults[kind]}" for kind in sorted(faults))
+    return text

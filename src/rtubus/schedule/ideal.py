@@ -1,8 +1,8 @@
 """An ideal line, against which the real scheduler runs to forecast what a plant will achieve."""
 
 import math
-from collections import deque
-from collections.abc import Callable, Mapping
+from collections import Counter, deque
+from collections.abc import Mapping
 
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.wire.jobs import Job, Outcome, Report
@@ -13,19 +13,28 @@ from rtubus.wire.timing import Timing
 class IdealLine:
     """A stage on which every unit answers, with zeros, after its latency.
 
-    If `boundless`, exchanges overlap instead of queueing, which shows what the polls ask for.
+    If `boundless`, exchanges take no time on the clock, which shows what the polls ask for.
+    `sent` counts each request, and `spent` sums the line time that it took or would have taken.
     """
 
     def __init__(
-        self, timing: Timing, latency: Mapping[int, float], *, boundless: bool = False
+        self,
+        scheduler: Scheduler,
+        timing: Timing,
+        latency: Mapping[int, float],
+        *,
+        boundless: bool = False,
     ) -> None:
-        self._timing, self._latency, self._boundless = timing, latency, boundless
+        self._scheduler, self._timing = scheduler, timing
+        self._latency, self._boundless = latency, boundless
         self.now = 0.0
-        self.on_exchange: Callable[[Request, float], None] = lambda request, seconds: None
+        self.exchanges = 0
+        self.sent: Counter[Request] = Counter()
+        self.spent: dict[Request, float] = {}
         self._jobs: deque[Job] = deque()
         self._reports: list[Report] = []
         self._flying: Report | None = None
-        self._last_unit = -1
+        self._last_unit: int | None = None
 
     def add(self, job: Job) -> None:
         self._jobs.append(job)
@@ -39,18 +48,25 @@ class IdealLine:
         reports, self._reports = self._reports, []
         return reports
 
-    def run(self, scheduler: Scheduler, until: float) -> None:
+    def run(self, until: float) -> None:
+        """Play all that happens before `until`."""
         while self.now < until:
-            due = scheduler.turn(self, self.now)
-            if self._flying is None and self._jobs:
-                self._flying = self._send(self._jobs.popleft())
-            ends = math.inf
-            if self._flying is not None:
-                ends = self.now if self._boundless else self._flying.ended
-            self.now = max(self.now, min(due, ends, until))
-            if self._flying is not None and self.now >= ends:
-                self._reports.append(self._flying)
-                self._flying = None
+            self.step(until)
+
+    def step(self, until: float = math.inf) -> bool:
+        """Go on to the next thing that happens. True if the line was idle up to it."""
+        due = self._scheduler.turn(self, self.now)
+        if self._flying is None and self._jobs:
+            self._flying = self._send(self._jobs.popleft())
+        flying, before = self._flying, self.now
+        ends = math.inf if flying is None else before if self._boundless else flying.ended
+        self.now = max(before, min(due, ends, until))
+        if flying is not None and self.now >= ends:
+            self._reports.append(flying)
+            self._flying = None
+        elif self._boundless and self.now > before:
+            self._last_unit = None  # it plays one unit, and others would have had their turn
+        return flying is None and self.now > before
 
     def _send(self, job: Job) -> Report:
         request, timing = job.request, self._timing
@@ -58,6 +74,10 @@ class IdealLine:
         sent = self.now + max(timing.t35, job.gap, job.unit_gap if changed else 0.0)
         first = sent + len(request.frame) * timing.character + self._latency[request.unit]
         ended = first + request.reply_size * timing.character
-        self.on_exchange(request, ended - self.now)
+        self.exchanges += 1
+        self.sent[request] += 1
+        self.spent[request] = self.spent.get(request, 0.0) + ended - self.now
         reply = bytes(request.reply_size)
+        if self._boundless:
+            sent, first, ended = (moment - sent + self.now for moment in (sent, first, ended))
         return Report(job.id, Outcome.REPLIED, False, reply, sent, first, ended)
