@@ -123,7 +123,7 @@ def scheduler_at_work(units: int, load: float = 0.0) -> Callable[[], int]:
     profile, workload = load_profile("km5"), Workload()
     timing = Timing(workload.baud)
     scheduler = Scheduler(Settings("ideal", Link(timing, 0.0)), 0.0)
-    line = IdealLine(timing, dict.fromkeys(range(1, units + 1), LATENCY))
+    line = IdealLine(scheduler, timing, dict.fromkeys(range(1, units + 1), LATENCY))
     period = units / workload.limit / load if load else 0.0
     needs, meter = select(profile, SIXTEEN).needs, scheduler.dispatcher.meter
     for number in range(1, units + 1):
@@ -133,7 +133,7 @@ def scheduler_at_work(units: int, load: float = 0.0) -> Callable[[], int]:
 
     def step(jobs: int = 100) -> int:
         before = meter.transactions
-        line.run(scheduler, line.now + jobs / workload.limit)
+        line.run(line.now + jobs / workload.limit)
         return meter.transactions - before
 
     step(2 * units)

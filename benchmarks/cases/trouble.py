@@ -34,7 +34,8 @@ def dead(run: Run) -> Iterator[Table]:
             Column("wasted", "Requests to the dead", "d", summed=True),
             Column("found", "Seconds to find a unit that returns"),
         ],
-        "rtubus is measured once it knows the dead. Peers wait 100 ms and do not retry.",
+        "rtubus is measured once it knows the dead. Peers wait 100 ms and do not retry. The time "
+        "to find a unit is the worst case, in which it returns just after missing a request.",
     )
     workload = Workload(dead=DEAD)
     for name in run.turns(MASTERS):
@@ -115,16 +116,17 @@ def _watch_sweeps(run: Run, name: str, trial: Trial, workload: Workload) -> Wind
 
 
 def _time_to_find(trial: Trial, unit: int) -> float:
-    """Bring a dead unit back, and wait for the first request that it hears."""
+    """Bring a dead unit back. The time is from the last request that it missed to the next."""
     (line,) = trial.lines
     line.set_device(unit, online=True)
     returned = time.monotonic()
     while time.monotonic() < returned + LONGEST_RETURN:
         time.sleep(0.5)
-        if (asked := line.call(_first_request, unit, returned)) is not None:
-            return asked - returned
+        asked = line.call(_request_times, unit)
+        if heard := [at for at in asked if at > returned]:
+            return heard[0] - asked[-len(heard) - 1]
     raise Failed(f"unit {unit} was not read within {LONGEST_RETURN:.0f} s of its return")
 
 
-def _first_request(port, unit: int, since: float) -> float | None:
-    return next((r.time for r in port.line.requests if r.unit == unit and r.time > since), None)
+def _request_times(port, unit: int) -> list[float]:
+    return [request.time for request in port.line.requests if request.unit == unit]

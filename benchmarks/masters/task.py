@@ -50,6 +50,10 @@ class Task(NamedTuple):
     disturbance: str
 
 
+Read = Callable[[Block], Awaitable[Sequence[int]]]
+Errors = type[Exception] | tuple[type[Exception], ...]
+
+
 class Tally:
     def __init__(self) -> None:
         self.right = self.failed = self.wrong = 0
@@ -68,13 +72,12 @@ class Tally:
 
 
 def begin() -> tuple[Task, Tally]:
-    task = pickle.load(sys.stdin.buffer)
+    return pickle.load(sys.stdin.buffer), Tally()
+
+
+def ready(task: Task) -> None:
     if task.disturbance == "thread":
         threading.Thread(target=_spin, daemon=True).start()
-    return task, Tally()
-
-
-def ready() -> None:
     print("ready", flush=True)
 
 
@@ -89,11 +92,9 @@ async def block_the_loop(sleep: Callable[[float], Awaitable[None]]) -> None:
         await sleep(0.050)
 
 
-def sweep(
-    task: Task, tally: Tally, read: Callable[[Block], Sequence[int]], errors: type[Exception]
-) -> None:
+def sweep(task: Task, tally: Tally, read: Callable[[Block], Sequence[int]], errors: Errors) -> None:
     """Read every block in turn. After a failure, the rest of that unit's blocks are passed over."""
-    ready()
+    ready(task)
     while True:
         passed_over = None
         for block in task.blocks:
@@ -110,14 +111,9 @@ def sweep(
                 tally.failed += block.unit not in task.dead
 
 
-async def sweep_async(
-    task: Task,
-    tally: Tally,
-    read: Callable[[Block], Awaitable[Sequence[int]]],
-    errors: type[Exception] | tuple[type[Exception], ...],
-) -> None:
+async def sweep_async(task: Task, tally: Tally, read: Read, errors: Errors) -> None:
     """`sweep`, awaiting one read after another."""
-    ready()
+    ready(task)
     while True:
         passed_over = None
         for block in task.blocks:
@@ -134,9 +130,10 @@ async def sweep_async(
                 tally.failed += block.unit not in task.dead
 
 
-def run_asyncio(task: Task, main: Callable[[], Awaitable[None]]) -> None:
-    async def disturbed() -> None:
+def run_asyncio(task: Task, tally: Tally, connect: Callable[[], Awaitable[Read]], errors: Errors):
+    async def main() -> None:
+        read = await connect()
         beside = [block_the_loop(asyncio.sleep)] if task.disturbance == "loop" else []
-        await asyncio.gather(main(), *beside)
+        await asyncio.gather(sweep_async(task, tally, read, errors), *beside)
 
-    asyncio.run(disturbed())
+    asyncio.run(main())

@@ -6,10 +6,10 @@ import sys
 from pymodbus import ModbusException
 from pymodbus.client import AsyncModbusSerialClient
 
-from benchmarks.masters.task import TIMEOUT, begin, run_asyncio, sweep_async
+from benchmarks.masters.task import TIMEOUT, Read, begin, run_asyncio
 
 
-async def main() -> None:
+async def connect() -> Read:
     client = AsyncModbusSerialClient(task.ports[0], baudrate=task.baud, timeout=TIMEOUT, retries=0)
     client.set_max_no_responses(sys.maxsize)
     await client.connect()
@@ -22,10 +22,10 @@ async def main() -> None:
             raise ModbusException(str(reply))
         return reply.registers
 
-    await sweep_async(task, tally, read, ModbusException)
+    return read
 
 
 if __name__ == "__main__":
     logging.disable(logging.ERROR)
     task, tally = begin()
-    run_asyncio(task, main)
+    run_asyncio(task, tally, connect, ModbusException)

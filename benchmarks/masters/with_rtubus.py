@@ -58,7 +58,7 @@ async def main(task: Task, tally: Tally, mode: str, driver: str) -> None:
             group.start_soon(poll, bus, task, tally, settled)
         for settled in events:
             await settled.wait()
-        ready()
+        ready(task)
 
 
 if __name__ == "__main__":
