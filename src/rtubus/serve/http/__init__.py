@@ -1,0 +1,1 @@
+"""JSON, events, metrics and the status page, over HTTP."""

@@ -1,0 +1,69 @@
+"""The JSON forms of devices, points, statistics and health."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from rtubus.profiles import Point
+from rtubus.schedule.statistics import BusStatistics, UnitStatistics
+from rtubus.serve.values import Station
+
+Json = dict[str, Any]
+
+
+def state_of(bus: BusStatistics, unit: UnitStatistics) -> str:
+    """No unit is online behind a port that is lost."""
+    return unit.state if bus.connected else "offline"
+
+
+def device(station: Station, statistics: Mapping[str, BusStatistics]) -> Json:
+    bus = statistics[station.bus.name]
+    return {
+        "name": station.name,
+        "bus": bus.name,
+        "unit": station.device.unit,
+        "profile": station.device.profile.name,
+        "state": state_of(bus, bus.units[station.device.unit]),
+        "polled": list(station.periods),
+    }
+
+
+def point(point: Point) -> Json:
+    return {
+        "name": point.name,
+        "other_names": point.other_names,
+        "description": point.description,
+        "kind": point.kind,
+        "unit": point.unit,
+        "table": point.table,
+        "address": next(iter(point.addresses), point.write_address),
+        "readable": point.readable,
+        "writable": point.writable,
+        "dangerous": point.dangerous,
+        "choices": [*point.enum.values(), *point.specials.values()],
+    }
+
+
+def unit(bus: BusStatistics, unit: UnitStatistics) -> Json:
+    polls = [{**vars(poll), "priority": poll.priority.name.lower()} for poll in unit.polls]
+    return {**vars(unit), "state": state_of(bus, unit), "polls": polls}
+
+
+def health(statistics: Mapping[str, BusStatistics]) -> Json:
+    buses = [
+        {
+            "name": bus.name,
+            "connected": bus.connected,
+            "port_error": bus.port_error,
+            "overloaded": bus.overloaded,
+            "offline": [u.name for u in bus.units.values() if state_of(bus, u) == "offline"],
+        }
+        for bus in statistics.values()
+    ]
+    states = {state_of(bus, u) for bus in statistics.values() for u in bus.units.values()}
+    if states == {"offline"} or not any(bus["connected"] for bus in buses):
+        status = "down"
+    elif any(bus["offline"] or bus["overloaded"] or not bus["connected"] for bus in buses):
+        status = "degraded"
+    else:
+        status = "ok"
+    return {"status": status, "buses": buses}

@@ -1,0 +1,59 @@
+"""Opening the service's doors on a running plant."""
+
+from collections import Counter
+from collections.abc import AsyncIterator, Callable, Coroutine
+from contextlib import AsyncExitStack, asynccontextmanager, closing
+from functools import partial
+from typing import Any, NamedTuple
+
+from rtubus.bus.tasks import plain_task_group
+from rtubus.plant import RunningPlant
+from rtubus.serve.gateway.server import Gateway
+from rtubus.serve.gateway.units import unit_table
+from rtubus.serve.http import server
+from rtubus.serve.http.access import Access
+from rtubus.serve.http.api import Api
+from rtubus.serve.hub import Hub
+from rtubus.serve.mqtt.bridge import Bridge
+from rtubus.serve.settings import Settings
+from rtubus.serve.sockets import Listener
+
+
+class Door(NamedTuple):
+    """`kind` is "http", "modbus-tcp" or "mqtt". `scope` is a gateway's bus or the MQTT prefix."""
+
+    kind: str
+    address: str
+    writable: bool
+    scope: str | None = None
+
+
+@asynccontextmanager
+async def open_service(plant: RunningPlant, settings: Settings) -> AsyncIterator[list[Door]]:
+    """Poll the plant and share it for the length of the block, under asyncio or trio."""
+    doors, writes = [], settings.allow_writes
+    async with AsyncExitStack() as stack:
+        hub = Hub(plant, await stack.enter_async_context(plant.poll()), allow_writes=writes)
+        tasks: list[Callable[[], Coroutine[Any, Any, None]]] = [hub.run]
+        answers: Counter[str] = Counter()
+        if (http := settings.http) is not None:
+            listener = stack.enter_context(closing(Listener(http.address)))
+            api = Api(hub, Access(http, listener.address), answers)
+            tasks.append(partial(listener.serve, partial(server.serve, api.answer)))
+            doors.append(Door("http", f"http://{listener.address}/", writes and bool(http.token)))
+        if (gateway := settings.gateway) is not None:
+            answers.update(cache=0, line=0, exception=0)
+            for address, bus in gateway.ports:
+                targets = unit_table(hub, bus, gateway.mappings)
+                listener = stack.enter_context(closing(Listener(address)))
+                tasks.append(partial(listener.serve, Gateway(hub, gateway, targets, answers).serve))
+                writable = writes and bool(gateway.writers)
+                doors.append(Door("modbus-tcp", str(listener.address), writable, bus))
+        if (mqtt := settings.mqtt) is not None:
+            tasks.append(Bridge(hub, mqtt).run)
+            doors.append(Door("mqtt", str(mqtt.broker), writes, mqtt.prefix))
+        async with plain_task_group() as group:
+            for task in tasks:
+                group.start_soon(task)
+            yield doors
+            group.cancel_scope.cancel()

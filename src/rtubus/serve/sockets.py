@@ -1,0 +1,141 @@
+"""TCP serving with a bounded number of connections, under asyncio or trio.
+
+These are plain non-blocking sockets, so that a request and its reply cost one wake-up. The loops'
+own streams yield once more for each send, and none of them can shed a connection.
+"""
+
+import errno
+import logging
+import socket
+from collections import Counter
+from collections.abc import Awaitable, Callable
+from ipaddress import IPv4Address, IPv6Address, ip_address
+
+import anyio
+
+from rtubus.errors import ConfigError
+from rtubus.serve.settings import Address
+
+log = logging.getLogger("rtubus")
+
+MAX_CONNECTIONS = 200
+ACCEPTS_A_TURN = 16
+STALL_TIMEOUT = 30.0
+"""A client that takes no bytes for so long is dropped."""
+SEND_BUFFER = 128 * 1024
+
+
+class Connection:
+    def __init__(self, sock: socket.socket, peer: Address) -> None:
+        sock.setblocking(False)
+        sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+        sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
+        self.socket, self.peer = sock, peer
+        self.scope = anyio.CancelScope()
+        self.waiting_since: float | None = anyio.current_time()
+        """Since when the next move has been the client's."""
+
+    async def receive(self, most: int) -> bytes:
+        """Empty when the client has finished. Always lets other tasks run first."""
+        self.waiting_since = anyio.current_time()
+        while True:
+            await anyio.wait_readable(self.socket)
+            try:
+                data = self.socket.recv(most)
+            except BlockingIOError:
+                continue
+            self.waiting_since = None
+            return data
+
+    async def send(self, data: bytes) -> None:
+        """Waits only for a client that is behind. Raises `OSError` if it is gone or stalled."""
+        rest = memoryview(data)
+        while rest:
+            try:
+                rest = rest[self.socket.send(rest) :]
+            except BlockingIOError:
+                self.waiting_since = anyio.current_time()
+                with anyio.fail_after(STALL_TIMEOUT):
+                    await anyio.wait_writable(self.socket)
+                self.waiting_since = None
+
+
+Handler = Callable[[Connection], Awaitable[None]]
+
+
+class Listener:
+    """Listens from the moment that it is made, and answers once `serve` runs."""
+
+    def __init__(self, address: Address) -> None:
+        try:
+            found = socket.getaddrinfo(*address, type=socket.SOCK_STREAM)
+            family, *_, where = min(found, key=lambda each: each[0] != socket.AF_INET)
+            self._socket = socket.create_server(where, family=family, backlog=MAX_CONNECTIONS)
+        except (OSError, UnicodeError) as error:
+            reason = str(getattr(error, "strerror", error)).partition(" (while")[0]
+            raise ConfigError(f"cannot listen on {address}: {reason}") from None
+        self._socket.setblocking(False)
+        self.address = Address(*self._socket.getsockname()[:2])
+        self._connections: set[Connection] = set()
+
+    def close(self) -> None:
+        self._socket.close()
+
+    async def serve(self, handle: Handler) -> None:
+        async with anyio.create_task_group() as group:
+            while True:
+                await anyio.wait_readable(self._socket)
+                for _ in range(ACCEPTS_A_TURN):
+                    if (connection := await self._accept()) is None:
+                        break
+                    self._connections.add(connection)
+                    group.start_soon(self._attend, connection, handle)
+
+    async def _accept(self) -> Connection | None:
+        sock = None
+        try:
+            sock, peer = self._socket.accept()
+            if len(self._connections) < MAX_CONNECTIONS or self._make_room():
+                return Connection(sock, Address(*peer[:2]))
+        except OSError as error:
+            if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS):
+                log.error("%s cannot take a connection: %s", self.address, error.strerror)
+                await anyio.sleep(1)
+        if sock is not None:
+            sock.close()
+        return None
+
+    def _make_room(self) -> bool:
+        """Drop the longest idle connection of the host that holds the most, so that a client
+        which leaks connections loses its own and shuts nobody out."""
+        held = Counter(each.peer.host for each in self._connections)
+        idle = [each for each in self._connections if each.waiting_since is not None]
+        if not idle:
+            return False
+        oldest = min(idle, key=lambda each: (-held[each.peer.host], each.waiting_since))
+        self._connections.remove(oldest)
+        oldest.scope.cancel()
+        return True
+
+    async def _attend(self, connection: Connection, handle: Handler) -> None:
+        try:
+            with connection.socket, connection.scope:
+                await handle(connection)
+        except* OSError:
+            pass  # the client left or stalled
+        except* Exception:
+            log.exception("the connection from %s failed", connection.peer)
+        finally:
+            self._connections.discard(connection)
+
+
+def as_ip(host: str) -> IPv4Address | IPv6Address | None:
+    try:
+        return ip_address(host)
+    except ValueError:
+        return None
+
+
+def is_loopback(host: str) -> bool:
+    return (ip := as_ip(host)) is not None and ip.is_loopback
