@@ -5,7 +5,7 @@ from rtubus.bus.selection import need_of
 from rtubus.bus.writing import Options, context_of, raw_writes
 from rtubus.errors import Error, InvalidValue
 from rtubus.profiles import Point, Profile
-from rtubus.schedule.unit import Unit
+from rtubus.schedule.unit import Samples, Unit
 from rtubus.schedule.write import Write
 
 
@@ -33,6 +33,7 @@ async def broadcast_write(
         raise InvalidValue(f"its scale depends on {point.selector}: declare the devices first")
     address = _common_address(point, name, listeners)
 
+    began = calls.runner.now()
     words = None if listeners else point.encode(value)
     for unit, other in listeners:
         theirs = other.point(name)
@@ -50,7 +51,19 @@ async def broadcast_write(
         words = encoded
     assert words is not None
     profiles = [other for _, other in listeners]
-    return raw_writes(everyone, profiles, point.table, address, words, None, options)[0]
+    write = raw_writes(everyone, profiles, point.table, address, words, None, options)[0]
+
+    def build(samples: Samples) -> tuple[int, ...]:
+        for unit, other in listeners:
+            if other.point(name).selector and unit.rescaled_at > began:
+                raise InvalidValue(
+                    f"not broadcast: the scale of {unit.name} was written after it was read; "
+                    "write the value again"
+                )
+        return words
+
+    write.build = build
+    return write
 
 
 def _common_address(point: Point, name: str, listeners: list[tuple[Unit, Profile]]) -> int:

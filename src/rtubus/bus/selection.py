@@ -116,7 +116,7 @@ class Selection:
             sample = samples[need]
             factor: Any = None
             if isinstance(sample, Sample):
-                frame, values, time = sample
+                frame, values, time, asked = sample
                 span, start = frame.placed[need], frame.span.start
                 address = span.start
                 if scale is not None and need is paired:
@@ -126,7 +126,7 @@ class Selection:
                     apart = samples[scale_need]
                     if not isinstance(apart, Sample):
                         sample = apart
-                    elif apart is not sample and min(time, apart.time) <= unit.rescaled_at:
+                    elif apart is not sample and min(asked, apart.asked) < unit.rescaled_at:
                         continue
                     else:
                         factor = scale.to_raw(apart.of(scale_need))

@@ -156,7 +156,9 @@ class Dispatcher:
             return True
         until = guard.blocked_until(transfer.serial, transfer.request, strict=transfer.strict)
         if until > now:
-            self.delay(transfer if transfer.sent else transfer.dissolve(), until)
+            # All of it waits: a read that rode along would only open the same frame again.
+            for work in [transfer] if transfer.sent else transfer.dissolve():
+                self.delay(work, until)
         return until <= now
 
     def _stage(self, transfer: Transfer, now: float) -> Job:
@@ -193,7 +195,8 @@ class Dispatcher:
         if report.outcome is Outcome.RETURNED:
             if not self._undone:
                 self.lanes.passed_over, self._undone = turn, True
-            self.requeue(transfer if transfer.sent else transfer.dissolve())
+            for work in [transfer] if transfer.sent else transfer.dissolve():
+                self.requeue(work)
         elif report.outcome is Outcome.JAMMED:
             unit.errors["jammed"] += 1
             self._fail(transfer, causes.failure(transfer, report.outcome), now)
@@ -209,6 +212,8 @@ class Dispatcher:
         self.reorder |= job.linger
         unit.requests += 1
         unit.retries += transfer.sent > 0
+        if not transfer.sent:
+            transfer.asked = report.sent
         transfer.sent += 1
         if outcome is Outcome.REPLIED:
             self.watch.answered(transfer, job, report)
@@ -219,8 +224,7 @@ class Dispatcher:
         if outcome is Outcome.EXCEPTION:
             self._refused(transfer, job, report, now)
             return
-        transfer.unanswered = True
-        transfer.failures += 1
+        transfer.went_unanswered(now)
         if unit.number != BROADCAST:
             self.watch.failed(transfer, job, report)
         if outcome is Outcome.ABORTED:

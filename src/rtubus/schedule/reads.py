@@ -3,7 +3,7 @@
 import logging
 import math
 from collections import defaultdict, deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import islice
 
 from rtubus.errors import Error, Refused
@@ -132,7 +132,7 @@ class _Read(Transfer):
     def succeed(self, report: Report, now: float) -> None:
         self.unit.read_well(self.frame)
         self.reads.under_way[self.unit].remove(self)
-        sample = Sample(self.frame, self.request.values(report.data), report.first)
+        sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
         if self.version == self.unit.version:
             self.unit.remember(sample)
         for part in self.parts:
@@ -152,11 +152,11 @@ class _Read(Transfer):
             else:
                 self.reads.settle(part, error, now)
 
-    def dissolve(self) -> Work:
+    def dissolve(self) -> Sequence[Work]:
         self.reads.under_way[self.unit].remove(self)
         for part in self.parts:
             self.reads.put_back(part)
-        return self.parts[0]
+        return self.parts
 
 
 class Reads:

@@ -51,11 +51,13 @@ RECENT_FRAMES = 64
 
 
 class Sample(NamedTuple):
-    """The values of one frame, and when its reply began."""
+    """The values of one frame, and when its reply began. A late reply can answer a retry, so the
+    device may have given them at any time since the frame was first `asked`."""
 
     frame: Frame
     values: tuple[int, ...]
     time: float
+    asked: float
 
     def of(self, need: Need) -> tuple[int, ...]:
         span, start = self.frame.placed[need], self.frame.span.start

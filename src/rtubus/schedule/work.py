@@ -1,6 +1,7 @@
 """The two things that wait for the line: work that is not yet a frame, and a frame being tried."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 
 from rtubus.errors import Error
 from rtubus.schedule.lanes import next_number
@@ -36,6 +37,7 @@ class Transfer(Work):
     """One request through all its tries. Between them it waits where its work did."""
 
     __slots__ = (
+        "asked",
         "failures",
         "linger",
         "prompt",
@@ -56,6 +58,7 @@ class Transfer(Work):
         self.prompt = True
         self.linger = False
         self.sent = self.failures = self.was_busy = 0
+        self.asked = 0.0  # when the first try was sent
         self.unanswered = False  # a try may have reached the device
         self.strict = False  # an exception could not be trusted, so wait until one can
 
@@ -64,6 +67,10 @@ class Transfer(Work):
             return self
         self.fail(Error("every caller has gone"), now)
         return None
+
+    def went_unanswered(self, now: float) -> None:
+        self.unanswered = True
+        self.failures += 1
 
     @property
     @abstractmethod
@@ -74,5 +81,5 @@ class Transfer(Work):
     def succeed(self, report: Report, now: float) -> None: ...
 
     @abstractmethod
-    def dissolve(self) -> Work:
-        """It was never sent. Requeue what rode along, and return the work that opened it."""
+    def dissolve(self) -> Sequence[Work]:
+        """It was never sent. Return the work that it was made of."""

@@ -260,15 +260,18 @@ class WriteQueue(Work):
         self._transfer = None
         self.line_up()
 
+    def reached(self, group: list[Write], now: float) -> None:
+        span = Span(group[0].span.start, group[-1].span.end)
+        for unit in self._dispatcher.reached_by(self.unit):
+            unit.wrote(span, now, registers=not group[0].coils and not group[0].other)
+
     def sent(self, send: "_Send", error: Error | None, now: float) -> None:
         self._transfer, self._echo_probes = None, 0
         self._forget()
         group = send.writes
         # A device may apply the start of a frame that it then refuses.
         if error is None or send.unanswered or (send.sent and send.request.quantity > 1):
-            span = Span(group[0].span.start, group[-1].span.end)
-            for unit in self._dispatcher.reached_by(self.unit):
-                unit.wrote(span, now, registers=not group[0].coils and not group[0].other)
+            self.reached(group, now)
         if group[0].commit:
             self.unit.uncommitted = error is not None and not isinstance(error, Refused)
         if isinstance(error, Refused) and len(group) > 1:
@@ -337,9 +340,9 @@ class _Step(Transfer):
     def wanted(self) -> bool:
         return not all(write.cancelled for write in self.writes)
 
-    def dissolve(self) -> Work:
+    def dissolve(self) -> list[Work]:
         self.queue.dissolved()
-        return self.queue
+        return [self.queue]
 
 
 class _Fetch(_Step):
@@ -349,7 +352,7 @@ class _Fetch(_Step):
         self.frame = frame
 
     def succeed(self, report: Report, now: float) -> None:
-        sample = Sample(self.frame, self.request.values(report.data), report.first)
+        sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
         self.queue.fetched(self.frame, sample, now)
 
     def fail(self, error: Error, now: float) -> None:
@@ -374,6 +377,10 @@ class _Send(_Step):
     def __init__(self, queue: WriteQueue, request: Request, writes: list[Write]) -> None:
         super().__init__(queue, request, writes)
         self.repeatable = writes[0].repeatable
+
+    def went_unanswered(self, now: float) -> None:
+        super().went_unanswered(now)
+        self.queue.reached(self.writes, now)  # reads can come before the next try
 
     def succeed(self, report: Report, now: float) -> None:
         self.writes[0].reply = report.data

@@ -1,0 +1,50 @@
+"""The whole system under every fault at once, and proof that the checks can fail."""
+
+import math
+
+import pytest
+
+from rtubus.schedule.guard import Guard
+from rtubus.schedule.write_queue import WriteQueue
+from tests.system.ledger import Violation
+from tests.system.world import simulate
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_every_invariant_holds(seed):
+    counts = simulate(seed, requests=500)
+    assert counts["faults"] and counts["values checked"] and counts["writes acknowledged"]
+
+
+def test_a_seed_repeats_exactly():
+    assert simulate(2, requests=200) == simulate(2, requests=200)
+
+
+def assert_caught(kind):
+    with pytest.raises(Violation, match=kind) as caught:
+        for seed in range(40):
+            simulate(seed, requests=500)
+    assert f"--seed {seed} " in caught.value.__notes__[-1]
+
+
+def test_it_catches_a_master_without_the_late_reply_guard(monkeypatch):
+    monkeypatch.setattr(Guard, "blocked_until", lambda *args, **kwargs: -math.inf)
+    assert_caught("wrong value")
+
+
+def test_it_catches_a_master_without_the_20_ms_rest(monkeypatch):
+    monkeypatch.setattr("rtubus.wire.driver.REST", 0.0)
+    assert_caught("silence cut short")
+
+
+def test_it_catches_a_master_that_lets_writes_overtake(monkeypatch):
+    add = WriteQueue.add
+
+    def add_by_priority(queue, write):
+        add(queue, write)
+        waiting = queue._writes
+        if len(waiting) > 2 and write.priority < waiting[-2].priority:
+            waiting[-2], waiting[-1] = waiting[-1], waiting[-2]
+
+    monkeypatch.setattr(WriteQueue, "add", add_by_priority)
+    assert_caught("write out of order")

@@ -1,0 +1,255 @@
+"""One run of the whole system: a plant, its users and its misfortunes, all from one seed."""
+
+from collections import Counter
+from contextlib import suppress
+from random import Random
+from unittest.mock import patch
+
+import trio
+
+import rtubus
+from rtubus import Quality
+from rtubus.bus.tasks import plain_task_group
+from rtubus.sim import Faults, Line
+from rtubus.wire.virtual import VirtualDriver
+from tests.support.virtual import run_virtual
+from tests.system.calls import Calls
+from tests.system.ledger import Violation, check_writes
+from tests.system.witness import ControllerWitness, RawWitness
+
+FAMILIES = ("km5", "k", "km1e", "kx6", "x34")
+FAULT_RATE = 0.06
+"""Some draws do not apply to their request. This leaves more than 5% that do."""
+# An adapter echoes all requests or none, so echo is a setting of the line and not a rate.
+FAULT_WEIGHTS = dict.fromkeys(Faults.KINDS, 4) | {
+    "late": 12,
+    "babble": 1,
+    "second_master": 1,
+    "echo": 0,
+}
+LATEST_REPLY = 0.48
+"""Just inside the default `late_window`."""
+LONGEST_CALL = 120.0
+RECOVERY = 20.0
+"""Longer than the slowest reopening of a port and the slowest probe of a unit."""
+
+
+def simulate(seed, requests=2000):
+    """Run a plant until about so many requests have crossed its line. Returns the counts."""
+    scheduling = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": Random(seed)}
+    try:
+        with patch.multiple("trio._core._run", **scheduling), skipping_idle_turns():
+            return run_virtual(World(seed).run, requests)
+    except Exception as error:
+        error.add_note(f"seed {seed}: python -m tests.system --seed {seed} --plants 1 --trace")
+        raise
+
+
+def skipping_idle_turns():
+    """Where the driver would be the next task to wake, move the clock and spare trio the turn."""
+    sleep = VirtualDriver._sleep_until
+
+    async def sleep_until(driver, until):
+        loop, wait = trio.lowlevel.current_statistics(), until - trio.current_time()
+        undisturbed = not loop.tasks_runnable and trio.current_effective_deadline() > until
+        if undisturbed and 0 < wait < loop.seconds_to_next_deadline:
+            trio.lowlevel.current_clock().jump(wait)
+        else:
+            await sleep(driver, until)
+
+    return patch.object(VirtualDriver, "_sleep_until", sleep_until)
+
+
+class World:
+    def __init__(self, seed):
+        self.random = random = Random(seed)
+        baud = random.choice((9600, 9600, 19200, 38400, 38400))
+        kinds = ["raw"] * 3 + [family for family in FAMILIES if family != "x34" or baud == 9600]
+        # Low units look like function codes, which is the hard case after a stray byte.
+        units = random.sample([1, 2, 3, 4, 5, 6, 15, 16, 131, 254], random.randint(1, 6))
+        self.witnesses = [self._witness(unit, random.choice(kinds), baud) for unit in units]
+        # As in life, most plants mostly poll. The others are crowded with calls.
+        self._polling = random.random() < 0.8
+        if self._polling:
+            self.witnesses[0] = self._witness(units[0], random.choice(kinds[3:]), baud)
+        scale = FAULT_RATE / sum(FAULT_WEIGHTS.values())
+        rates = {kind: weight * scale for kind, weight in FAULT_WEIGHTS.items()}
+        self.line = Line(
+            self.witnesses,
+            baud=baud,
+            faults=Faults(rates, seed=seed, delay=LATEST_REPLY, duration=random.choice((0.2, 2))),
+            echo=random.random() < 0.3,
+            log=100_000,
+        )
+        self.counts = Counter(plants=1)
+        self._stormy = True
+        self._last_readings = {}
+
+    def _witness(self, unit, kind, baud):
+        random = self.random
+        if kind == "raw":
+            witness = RawWitness(unit, Random(random.random()))
+        else:
+            witness = ControllerWitness(unit, kind, Random(random.random()))
+            witness.silence = random.choice((0, 0, 0, 0.008))
+        witness.latency, witness.jitter = 30 / baud, random.choice((0, 0.004, 0.015))
+        return witness
+
+    async def run(self, requests):
+        async with rtubus.open_bus(self.line) as bus, plain_task_group() as polls:
+            self.bus, self.calls = bus, Calls(bus, self.witnesses, self.random)
+            for witness in self.calls.devices:
+                for _ in range(self.random.randint(self._polling, 2)):
+                    polls.start_soon(self._poll, witness)
+            async with plain_task_group() as storm:
+                for _ in range(self.random.randint(1, 3 if self._polling else 8)):
+                    storm.start_soon(self._use)
+                storm.start_soon(self._meddle)
+                while self.line.statistics().requests < requests:
+                    await trio.sleep(1)
+                self._stormy = False
+            await self._recover()
+            polls.cancel_scope.cancel()
+        return self._audit()
+
+    # Users
+
+    async def _use(self):
+        random, pace = self.random, self.random.choice((0.01, 0.1, 0.5))
+        pace = 0.7 if self._polling else pace
+        while self._stormy:
+            await trio.sleep(random.expovariate(1 / pace))
+            witness = random.choice(self.witnesses)
+            async with plain_task_group() as burst:
+                for _ in range(random.choice((1, 1, 1, 2, 5))):
+                    burst.start_soon(self._call, witness)
+
+    async def _call(self, witness):
+        random, calls = self.random, self.calls
+        call = calls.broadcast if random.random() < 0.01 else random.choice(calls.choices(witness))
+        impatient = random.random() < 0.1
+        self.counts["calls"] += 1
+        with trio.move_on_after(random.expovariate(20) if impatient else LONGEST_CALL) as scope:
+            try:
+                await call(witness)
+            except rtubus.Error as error:
+                if type(error) in (rtubus.Error, rtubus.InvalidValue, rtubus.ConfigError):
+                    raise Violation(f"wrong error: {call.__name__} raised {error!r}") from error
+                self.counts[f"calls that raised {type(error).__name__}"] += 1
+                await trio.sleep(0.2 * (not impatient))  # or a lost port is all that a run tests
+        self.counts["calls cancelled"] += scope.cancelled_caught
+        if scope.cancelled_caught and not impatient:
+            raise Violation(f"call never ended: {call.__name__} on {witness}")
+
+    async def _poll(self, witness):
+        """Polls come and go, and the last stays for the recovery."""
+        random, calls = self.random, self.calls
+        while True:
+            names, every = calls.some_names(witness), random.choice((0, 0, 0.1, 0.5, 2))
+            priority = calls.priority() if every else rtubus.Priority.LOW
+            poll = self.bus.poll(calls.devices[witness], names, every=every, priority=priority)
+            began = dict.fromkeys(names, trio.current_time())
+            leave_at = trio.current_time() + random.expovariate(1 / 20)
+            self._last_readings[poll] = latest = dict.fromkeys(names)
+            async with poll:
+                async for reading in poll:
+                    calls.check_reading(witness, reading, began[reading.point] - 1)
+                    began[reading.point], latest[reading.point] = reading.time, reading
+                    if self._stormy and trio.current_time() > leave_at:
+                        break
+            del self._last_readings[poll]
+
+    # Misfortunes, beside the line's own faults
+
+    async def _meddle(self):
+        events = (self._kill, self._slow_down, self._unplug, self._rescale, self._rescale)
+        async with plain_task_group() as group:
+            while self._stormy:
+                await trio.sleep(self.random.expovariate(1 / 4))
+                group.start_soon(self.random.choice(events), self.random.choice(self.witnesses))
+
+    async def _kill(self, witness):
+        self.counts["units killed"] += 1
+        witness.online = False
+        await trio.sleep(self.random.expovariate(1 / 3))
+        witness.online = True
+
+    async def _slow_down(self, witness):
+        self.counts["units slowed"] += 1
+        witness.latency = self.random.uniform(0.03, 0.3)
+        await trio.sleep(self.random.expovariate(1 / 3))
+        witness.latency = 30 / self.line.timing.baud
+
+    async def _unplug(self, _):
+        self.counts["unpluggings"] += 1
+        self.line.connected = False
+        await trio.sleep(self.random.expovariate(2))
+        if not self.line.connected and not self.bus.statistics().connected:
+            self.line.echo = self.random.random() < 0.3  # it may be another adapter
+        self.line.connected = True
+
+    async def _rescale(self, witness):
+        """An operator changes dP, though not between a write and the read that prepares it."""
+        if witness in self.calls.devices and witness.scalable and not self.calls.writing[witness]:
+            self.counts["dP changes by hand"] += 1
+            witness.set("dP", 1 - witness.get("dP"))
+            witness.rescaled_by_hand.append(trio.current_time())
+
+    # Afterwards
+
+    async def _recover(self):
+        self.counts["transactions"] = self.line.statistics().requests
+        self.line.faults.stop()
+        await trio.sleep(1)
+        with trio.move_on_after(RECOVERY):
+            for witness in self.witnesses:
+                await self._await_return(witness)
+        calm = trio.current_time()
+        for witness in self.witnesses:
+            for call in dict.fromkeys(self.calls.choices(witness)):
+                try:
+                    with trio.fail_after(LONGEST_CALL):
+                        await call(witness)
+                except (rtubus.Error, trio.TooSlowError) as error:
+                    raise Violation(f"no recovery: {call.__name__}: {error!r}") from error
+        with trio.move_on_after(LONGEST_CALL):
+            while self._stale_readings(calm):
+                await trio.sleep(1)
+        if stale := self._stale_readings(calm):
+            raise Violation(f"no recovery: polls are left at {stale}")
+
+    async def _await_return(self, witness):
+        while True:
+            with suppress(rtubus.NoReply, rtubus.PortLost):
+                return await self.bus.read(
+                    witness.unit, 0x200 if witness in self.calls.devices else 0
+                )
+            await trio.sleep(0.5)
+
+    def _stale_readings(self, calm):
+        # The X34 means "not in this configuration" by the code that the line injects for "busy".
+        served = (Quality.GOOD, Quality.UNAVAILABLE)
+        return [
+            (name, reading)
+            for latest in self._last_readings.values()
+            for name, reading in latest.items()
+            if reading is None or reading.time < calm or reading.quality not in served
+        ]
+
+    def _audit(self):
+        seen = self.line.statistics()
+        if seen.early or seen.unrested or seen.bad_requests:
+            raise Violation(f"silence cut short: {seen}")
+        for witness in self.witnesses:
+            check_writes(witness, self.calls.entries[witness])
+            if getattr(witness, "checksum_owed", False) and not self._checksum_refused(witness):
+                raise Violation(f"checksum left out: {witness}")
+        faults = self.line.faults.injected
+        self.counts["faults"] = faults.total()
+        self.counts["line seconds"] = round(trio.current_time())
+        return self.counts + self.calls.counts + Counter({f"fault {k}": faults[k] for k in faults})
+
+    def _checksum_refused(self, witness):
+        start = bytes([witness.unit, 6]) + witness.profile.commit_address.to_bytes(2)
+        sent = [frame for frame in self.line.frames if frame.source == "master"]
+        return [frame.fault for frame in sent if frame.data[:4] == start][-1:] == ["exception"]
