@@ -73,8 +73,8 @@ def scan(
     if plant is not None:
         _check_free(plant, force)
     with progress_bar(f"Scanning {port}") as move:
-        options = {"bauds": rates, "profiles": profiles, "patience": patience, "progress": move}
-        found = run(scanning.scan, port, numbers, **(line | options))
+        options = {"bauds": rates, "profiles": profiles, "patience": patience, **line}
+        found = run(scanning.scan, port, numbers, progress=move, **options)
     if not found:
         raise NoReply(
             f"{port}: no unit answered; check the wiring and the parity"

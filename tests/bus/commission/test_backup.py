@@ -88,6 +88,7 @@ async def test_a_file_means_the_same_however_it_was_saved(form, tmp_path):
         ("-18.5", "{}", "SP cannot be"),
         ("-18.5", "[1]", "SP cannot be"),
         ('"25:30"', "00:25:30", r"d\.dE cannot be"),
+        (TEXT[TEXT.index("8.5") :], "", "cut off"),
         ("= 175", "= 70000", "70000 is not what"),
         ("= 175", '= 175\n"SP" = 3', "given twice"),
     ],

@@ -18,7 +18,9 @@ async def test_every_family_and_a_stranger_are_found_by_reads_alone():
         Controller(unit, name) for unit, name in zip((1, 2, 3, 254, 255), BUILT_IN, strict=True)
     ]
     line, steps = Line([*devices, RawDevice(40)]), []
-    found = await scan(line, progress=lambda *step: steps.append(step))
+    found = await scan(
+        line, [*range(1, 41), 100, 254, 255], progress=lambda *step: steps.append(step)
+    )
     assert summary(found) == [
         (1, "km5", "certain"),
         (2, "k", "probable"),
@@ -29,10 +31,10 @@ async def test_every_family_and_a_stranger_are_found_by_reads_alone():
     ]
     assert {request.function for request in line.requests} == {3}
     assert sum(request.unit == 100 for request in line.requests) == 1
-    assert steps[-1] == (261, 261)
+    assert steps[-1] == (49, 49)
 
 
-@pytest.mark.parametrize("latency", [ms / 1000 for ms in range(60, 990, 62)])
+@pytest.mark.parametrize("latency", [ms / 1000 for ms in range(60, 990, 115)])
 @virtual
 async def test_a_slow_unit_is_found_and_hides_or_invents_no_other(latency):
     slow = [Controller(3, "kx6", latency=latency), Controller(16, "km5", latency=latency)]

@@ -39,6 +39,7 @@ async def test_the_current_page_is_used_and_named():
         report = await device.programs.write(FIRING)
         assert (await device.programs.read()).page == controller.get("PAGE") == 2
     assert "Program 1 on page 2" in str(report)
+    assert f"repeats is {controller.get('P1.nE')}" in str(report)
 
 
 @pytest.mark.parametrize(

@@ -54,6 +54,7 @@ class Backup:
     serial: str | None = None
     _remarks: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
     _places: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
+    _ends_in_a_number: bool = field(default=False, compare=False, repr=False)
 
     def to_toml(self) -> str:
         """The text of the backup's file."""

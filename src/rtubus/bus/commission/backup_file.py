@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 from collections.abc import Iterator, Mapping
 from datetime import datetime
 from typing import Any
@@ -55,6 +56,7 @@ def read_backup(path: str | os.PathLike[str]) -> Backup:
         parameters=tables["parameters"],
         raw=tables["raw"],
         _places=places | {"": os.fspath(path)},
+        _ends_in_a_number=bool(re.search(r"^[^#\n]*\d\Z", document.text, re.MULTILINE)),
     )
 
 

@@ -26,6 +26,13 @@ class Checked:
         self.others: dict[str, Value | None] = {}
         self._places: dict[str, str] = {}
         problems = [*self._sort(backup), *self._resolve({})[1]]
+        # A copy that broke off in "SP = 180.5" is still TOML, and says 18.
+        partial = any(point.name not in self for point in stored_points(profile))
+        if partial and backup.taken and backup._ends_in_a_number:
+            problems.append(
+                f"{self.source} seems to be cut off in its last value; "
+                "if that value is right, end its line"
+            )
         if not problems and not self.values and not self.raw:
             problems.append(f"{self.source} holds no parameters")
         if problems:

@@ -15,6 +15,7 @@ from rtubus.errors import BadReply, ConfigError, NoReply, Refused
 from rtubus.profiles import BUILT_IN, Point, Profile, Raw, load_profile
 from rtubus.wire.messages import check_unit
 from rtubus.wire.ports import socket_address
+from rtubus.wire.timing import Timing
 from rtubus.wire.virtual import VirtualLine
 
 TRIES = 3
@@ -67,6 +68,8 @@ async def scan(
             raise ConfigError(f"the {profile.name} profile has no identification")
     baud = line.pop("baud", None)
     rates = [baud] if bauds is None else list(dict.fromkeys(bauds))
+    for rate in filter(None, rates):
+        Timing(rate)  # refuses a wrong rate now, and not after the others have been scanned
     if len(rates) > 1 and isinstance(port, str) and socket_address(port):
         raise ConfigError(f"{port} is a converter, whose baud rate cannot be changed from here")
     line |= {"retries": 0, "late_window": patience}

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 
 from rtubus.errors import ConfigError
 from rtubus.profiles import BUILT_IN, Certainty, Model, Point, Profile, Raw, load_profile
+from rtubus.profiles.names import either
 
 if TYPE_CHECKING:
     from rtubus.bus.device import Device
@@ -75,7 +76,7 @@ async def recognise(read: Read, profiles: Sequence[Profile]) -> Identity:
             fits.append((profile, model))
     if fits:
         return await _describe(read, *fits[0])
-    return Identity(note=f"it does not read as {' or '.join(p.name for p in profiles)}")
+    return Identity(note=f"it does not read as {either(profile.name for profile in profiles)}")
 
 
 async def _by_code(read: Read, profile: Profile) -> Model | None:

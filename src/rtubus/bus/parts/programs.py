@@ -167,6 +167,10 @@ class Programs:
         if len(program.segments) < len(room):
             values[room[len(program.segments)]["setpoint"]] = "end"
         notes = [] if state.page is None else [f"Program {number} on page {state.page}."]
+        old = await self.read(number)
+        kept = {key: getattr(old, key) for key in _SETTINGS if getattr(program, key) is None}
+        if listed := [f"{key} is {value}" for key, value in kept.items() if value is not None]:
+            notes.append(f"Left as the device has them: {', '.join(listed)}.")
         update = await prepare(self._device, values, *notes)
         if dry_run:
             return update.preview()

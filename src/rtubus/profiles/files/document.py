@@ -67,7 +67,7 @@ class Document:
         self.format: int | None = None
         """The file's `format`, if it gives one. That key is not passed on to the model."""
         self._name = name
-        self._text = text
+        self.text = text
         self._problems: dict[tuple[KeyPath, str], None] = {}
         self.data: dict[str, Any] = self._copy(data, ())
         """The tables as they were parsed."""
@@ -121,7 +121,7 @@ class Document:
 
     @functools.cached_property
     def _lines(self) -> dict[KeyPath, int]:
-        lines = key_lines(self._text)
+        lines = key_lines(self.text)
         return {_folded(where): line for where, line in reversed(lines.items())} | lines
 
     def _line(self, where: KeyPath) -> int:
