@@ -36,6 +36,7 @@ class Runner:
         self._session = anyio.CancelScope()
         self._failures = 0  # reopenings since the last good exchange
         self._replies = 0
+        self._lost_after: int | None = None  # so many replies, until another has come
         self._silent_since = math.inf
 
     def wall_time(self, monotonic: float) -> float:
@@ -51,6 +52,10 @@ class Runner:
         now = self.now()
         self._due = self.scheduler.turn(self._driver, now)
         self._driver.alarm(self._due)
+        # A converter that takes each connection and drops it must not fill the log.
+        if self._lost_after is not None and self._count_replies() > self._lost_after:
+            self._lost_after = None
+            log.warning("%s: the port is open again", self.settings.name)
         if self.scheduler.dispatcher.watch.offline:
             self._watch_silence(now)
         if self.after_turn is not None:
@@ -75,9 +80,10 @@ class Runner:
 
     def lose(self, error: PortLost) -> None:
         """Fail all work, and say why unless that is no news."""
-        if self.scheduler.dispatcher.port_error is None:
+        if self._lost_after is None:
             log.error("%s", self.named(error))
         self.shut(error)
+        self._lost_after = self._count_replies()
 
     def shut(self, error: PortLost) -> None:
         if self._driver is not None:
@@ -116,8 +122,7 @@ class Runner:
             await driver.aclose()
 
     async def _reconnect(self) -> None:
-        was_lost = self.scheduler.dispatcher.port_error is not None
-        if was_lost:
+        if self.scheduler.dispatcher.port_error is not None:
             await anyio.sleep(self._back_off(*REOPEN_AFTER_LOSS))
         self._failures += 1
         self._silent_since = math.inf
@@ -127,11 +132,12 @@ class Runner:
             self.lose(PortLost(str(error)))
             return
         self.reopens += 1
-        if was_lost:
-            log.warning("%s: the port is open again", self.settings.name)
+
+    def _count_replies(self) -> int:
+        return sum(unit.replies for unit in self.scheduler.dispatcher.units.values())
 
     def _back_off(self, first: float, last: float) -> float:
-        replies = sum(unit.replies for unit in self.scheduler.dispatcher.units.values())
+        replies = self._count_replies()
         if replies != self._replies:
             self._replies, self._failures = replies, 0
         return min(first * (1 << min(self._failures, 16)), last)

@@ -199,6 +199,7 @@ class Dispatcher:
                 self.requeue(work)
         elif report.outcome is Outcome.JAMMED:
             unit.errors["jammed"] += 1
+            self.watch.jammed(report)
             self._fail(transfer, causes.failure(transfer, report.outcome), now)
         else:
             self._conclude(transfer, job, report, now)

@@ -78,6 +78,8 @@ class Watch:
         unit, health = transfer.unit, transfer.unit.health
         if report.outcome is not Outcome.TIMEOUT:
             self._disturbed_at = report.ended
+        if report.outcome is Outcome.BABBLE:
+            self.jammed(report)
         # A whole reply with a bad CRC settles its request, unless it could be someone's late one.
         if report.outcome is not Outcome.CORRUPT or report.sent < self._doubt_until:
             self._guard(transfer, job, report)
@@ -91,6 +93,9 @@ class Watch:
             crowded = len(self.offline) * cost / PROBE_SHARE if self._busy(report.ended) else 0.0
             health.put_off_probe(report.ended, crowded)
             self._probed_at[unit] = report.sent
+
+    def jammed(self, report: Report) -> None:
+        self._warn(f"{self._name} is never quiet: {causes.BABBLING}", report.ended)
 
     def sighted(self, report: Report, unit: Unit | None) -> None:
         """Bytes came that answer nothing in flight. `unit` is the one that they name."""
