@@ -3,6 +3,7 @@
 import ctypes
 import os
 import select
+import signal
 import statistics
 import subprocess
 import time
@@ -20,6 +21,8 @@ from rtubus.sim.log import SeenRequest
 WARM_UP = 0.25
 PATIENCE = 60.0
 VIOLATIONS = ("early", "unrested", "collisions", "excused")
+LIBC = ctypes.CDLL(None)
+PR_SET_PDEATHSIG = 1
 
 
 class Failed(Exception):
@@ -29,7 +32,7 @@ class Failed(Exception):
 def cpu_seconds(pid: int) -> float:
     """User and system time of all the threads of a process."""
     clock = ctypes.c_int()
-    if ctypes.CDLL(None).clock_getcpuclockid(pid, ctypes.byref(clock)):
+    if LIBC.clock_getcpuclockid(pid, ctypes.byref(clock)):
         raise Failed(f"process {pid} has gone")
     return time.clock_gettime(clock.value)
 
@@ -134,15 +137,20 @@ class Trial:
         return said
 
 
+def _tether() -> None:
+    """Keep Ctrl-C for the runner, and end the master with it even if it is killed."""
+    os.setsid()
+    LIBC.prctl(PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGKILL))
+
+
 @contextmanager
 def trial(rig: Rig, master: Master, workload: Workload) -> Iterator[Trial]:
     """The master, under way and warmed up."""
     with ExitStack() as stack:
         lines = [stack.enter_context(rig.serve(workload.line)) for _ in range(workload.lines)]
         command, task = master.launch(workload.task([line.port for line in lines]))
-        # In its own session, so that Ctrl-C reaches only the runner, which ends it.
         process = subprocess.Popen(
-            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT, start_new_session=True
+            command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT, preexec_fn=_tether
         )
         stack.enter_context(process)
         stack.callback(process.kill)

@@ -107,7 +107,10 @@ def _refresh(run: Run, key: str, kind: str, masters: tuple[str, ...], workload: 
 
 def _healthy_rate(run: Run, name: str) -> float:
     with run.trial(name, Workload()) as trial:
-        return trial.watch(run.seconds).rates[0]
+        window = trial.watch(run.seconds)
+        if trial.finish(window)["wrong"]:
+            raise Failed(f"{name} read a wrong value on a healthy line")
+    return window.rates[0]
 
 
 def _watch_sweeps(run: Run, name: str, trial: Trial, workload: Workload) -> Window:

@@ -46,7 +46,7 @@ def test_decoding_a_frame_into_sixteen_readings(benchmark):
     selection, fields = select(KM5, SIXTEEN), [FIELDS[name] for name in SIXTEEN]
     words = tuple(raw_value(1, field) & 0xFFFF for field in fields)
     (frame,) = planner().plan(selection.needs).frames
-    samples = dict.fromkeys(selection.needs, Sample(frame, words, 0.0))
+    samples = dict.fromkeys(selection.needs, Sample(frame, words, 0.0, 0.0))
     unit = Unit("bus", 1, Link(Timing(), 0.0), None)
     readings = benchmark(selection.readings, "bus", "oven", unit, samples, 0.0, 0.0)
     assert [reading.value for reading in readings] == [

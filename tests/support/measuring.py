@@ -19,7 +19,7 @@ def subjects(units, profile=None):
     return [Subject(unit, f"unit{unit}", profile and load_profile(profile)) for unit in units]
 
 
-def bench(line, profile=None, units=None, seconds=3, **options):
+def bench(line, profile=None, units=None, seconds=1.5, **options):
     async def main():
         asked = subjects(units or [device.unit for device in line.devices], profile)
         async with rtubus.open_bus(line, retries=0) as bus:

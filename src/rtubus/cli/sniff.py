@@ -3,7 +3,7 @@
 import json
 import time
 from collections.abc import Callable
-from datetime import datetime
+from datetime import UTC, datetime
 from pathlib import Path
 from typing import Any
 
@@ -197,7 +197,7 @@ def _text_line(heard: Heard, at: float) -> str:
 def _json_line(heard: Heard, at: float) -> str:
     exchange, request = heard.exchange, heard.exchange.request
     record = {
-        "time": round(at, 6),
+        "time": datetime.fromtimestamp(at, UTC).isoformat(timespec="microseconds"),
         "result": exchange.result,
         "device": heard.device,
         "unit": request and request.unit,

@@ -75,7 +75,7 @@ def test_a_line_with_nothing_on_it_names_what_to_check():
 
 def test_a_unit_that_dies_midway_does_not_stop_the_measurement():
     line = plain_line(1)
-    line.faults.script("lost_reply", nth=40, every=1)
+    line.faults.script("lost_reply", nth=20, every=1)
     figures = bench(line)
     assert figures.units[0].timeouts >= 3
     assert [size.registers for size in figures.sizes] == [1]

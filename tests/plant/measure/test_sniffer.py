@@ -158,7 +158,7 @@ async def test_the_figures_are_those_that_the_master_itself_has():
         with suppress(rtubus.NoReply):
             await bus.read(4, 1)
         async with bus.poll(devices, every=0.1):
-            await anyio.sleep(20)
+            await anyio.sleep(8)
         own = bus.statistics()
     figures = sniff(recorded(line))[1]
     assert figures.load == pytest.approx(own.load, abs=0.01)
