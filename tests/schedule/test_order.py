@@ -70,6 +70,15 @@ async def test_periods_do_not_drift():
     assert times[1000] - times[1] == pytest.approx(999 * 0.7, abs=1e-5)
 
 
+@pytest.mark.parametrize("units", [3, 5, 12])
+@virtual
+async def test_polls_with_no_pause_take_strict_turns(units):
+    line = controller_line(units)
+    async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), ["pv"], every=0):
+        await anyio.sleep(1)
+    assert [unit for unit, _, _ in reads(line)][:60] == [n % units + 1 for n in range(60)]
+
+
 @virtual
 async def test_overload_stretches_the_low_priority_first_and_evenly_and_says_so(caplog):
     line = controller_line(32, log=0)

@@ -207,7 +207,7 @@ class Reads:
 
     def _release(self, poll: Poll, now: float) -> None:
         poll.ticket, poll.sent = 0, -math.inf
-        poll.key = self._deadline(poll, now) if poll.period else now
+        poll.key = self._deadline(poll, now) if poll.period else poll.due
         self._start(poll, poll.key, now)
 
     def _deadline(self, poll: Poll, now: float) -> float:
@@ -285,7 +285,7 @@ class Reads:
             if served:
                 self._note_misses(poll, max(slots, 0), now)
         else:
-            poll.due = now if served else now + self._pause(poll)
+            poll.due = poll.sent if served else now + self._pause(poll)
         if self._dispatcher.port_error is not None:
             poll.recent.clear()
         elif poll.unit.health.offline:
