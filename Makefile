@@ -10,7 +10,7 @@ SOAK_SECONDS ?= 600
 HARNESS := $(wildcard csrc/*.[ch] tests/c/*.[ch])
 CHECKED := $(CLANG) -std=c11 -g -O1 -pthread -Wall -Wextra -Werror -Icsrc -fno-sanitize-recover=all
 
-.PHONY: demo test lint clean sanitize fuzz simulation soak
+.PHONY: demo test lint bench clean sanitize fuzz simulation soak
 
 demo: $(VENV)/has-core
 	$(BIN)/rtubus demo
@@ -39,6 +39,10 @@ simulation: $(VENV)/has-test
 
 soak: $(VENV)/has-core
 	$(BIN)/python benchmarks/soak.py --seconds $(SOAK_SECONDS)
+
+bench: $(VENV)/has-test
+	$(BIN)/pytest benchmarks/micro --benchmark-columns=median,iqr --benchmark-sort=name
+	$(BIN)/python -m benchmarks $(BENCH)
 
 clean:
 	rm -rf $(VENV) build dist src/*.egg-info src/rtubus/wire/_core.*
