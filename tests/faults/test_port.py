@@ -203,6 +203,17 @@ def test_old_bytes_in_a_converter_are_drained_and_counted_first(host, loop, driv
     assert (statistics.stray_frames, statistics.noise_bytes) == (1, len(b"heartbeat"))
 
 
+def test_a_closed_connection_is_reset_so_that_no_unsent_write_lands_later():
+    with socket.create_server(("127.0.0.1", 0)) as converter:
+
+        async def main():
+            async with rtubus.open_bus(f"socket://127.0.0.1:{converter.getsockname()[1]}"):
+                return converter.accept()[0]
+
+        with anyio.run(main) as connection, pytest.raises(ConnectionResetError):
+            connection.recv(1)
+
+
 @virtual
 async def test_a_converters_heartbeats_are_counted_and_cost_no_retry():
     line = plain_line()

@@ -144,7 +144,7 @@ async def test_a_wrong_write_echo_is_retried_only_where_that_is_safe():
 
 def test_a_bit_flipped_in_one_reply_of_a_hundred_costs_under_3_percent():
     async def line_time(faults):
-        line = plain_line(4, latency=0.003, faults=faults, log=0)
+        line = plain_line(4, faults=faults, log=0)
         async with rtubus.open_bus(line) as bus:
             for turn in range(1000):
                 await assert_reads_right(bus, 1 + turn % 4, turn % 200, 16)
@@ -188,6 +188,16 @@ async def test_an_exception_ends_the_wait_at_once_and_shows_that_the_unit_lives(
         assert trio.current_time() == pytest.approx(line.frames[-1].end, abs=1e-4)
         assert bus.statistics().units[1].state == "online"
     assert (refused.value.code, len(line.requests)) == (0x55, 1)
+
+
+@pytest.mark.parametrize("code", [5, 11])
+@virtual
+async def test_an_exception_that_leaves_a_write_open_is_an_unknown_outcome(code):
+    line = plain_line()
+    async with rtubus.open_bus(line) as bus:
+        line.faults.script("exception", function=6, code=code)
+        with pytest.raises(rtubus.OutcomeUnknown, match=f"exception {code}"):
+            await bus.write(1, 0, 5)
 
 
 @virtual

@@ -21,8 +21,8 @@ STAGED_TIME = 0.140
 """How much line time the driver holds, so that the line stays full while Python is busy."""
 BUSY_PAUSES = (0.05, 0.1, 0.2)
 """The waits before each new try at a device that says it is busy."""
-ACKNOWLEDGE = 5
-"""The exception with which a device takes a request and promises to carry it out."""
+UNSURE_CODES = (5, 11)
+"""Exceptions after which a write may take effect: it was accepted, or a gateway passed it on."""
 
 
 @dataclass(frozen=True)
@@ -248,7 +248,7 @@ class Dispatcher:
             self.delay(transfer, now + BUSY_PAUSES[transfer.was_busy])
             transfer.was_busy += 1
         else:
-            transfer.unanswered |= code == ACKNOWLEDGE
+            transfer.unanswered |= code in UNSURE_CODES
             self._fail(transfer, causes.refusal(transfer, code), now)
 
     def _fail(self, work: Work, error: Error, now: float) -> None:

@@ -4,6 +4,7 @@ import contextlib
 import errno
 import os
 import socket
+import struct
 import sys
 from dataclasses import dataclass
 from urllib.parse import urlsplit
@@ -25,6 +26,7 @@ else:
     _TERMINAL_ERRORS = (OSError, ValueError, NotImplementedError)
 
 CONNECT_TIMEOUT = 3.0
+DELIVERY_TIMEOUT_MS = 3000
 
 # How long each kind of link may hold bytes back. USB adapters do for 16 ms, and low-latency mode
 # can be accepted and still do nothing. A pty has only the host's scheduling to allow for.
@@ -131,6 +133,11 @@ def _open_socket(name: str, address: tuple[str, int]) -> Port:
         ) from error
     handle.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
     handle.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
+    # A write that TCP could not deliver must be dropped, and not land when the network is back.
+    no_linger = struct.pack("HH" if sys.platform == "win32" else "ii", 1, 0)
+    handle.setsockopt(socket.SOL_SOCKET, socket.SO_LINGER, no_linger)
+    if sys.platform == "linux":
+        handle.setsockopt(socket.IPPROTO_TCP, socket.TCP_USER_TIMEOUT, DELIVERY_TIMEOUT_MS)
     handle.setblocking(False)
     return Port(name, handle)
 
