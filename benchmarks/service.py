@@ -4,12 +4,15 @@
 
 The simulator, the service and two groups of clients each have a process. Each client has one
 connection and one request outstanding, and every reply is checked against what the device holds.
+Polling that is lost while the line is not idle was lost to a simulator that ran late; the idle
+share is good to about 0.1 s over the length of a measurement.
 """
 
 import argparse
 import heapq
 import json
 import multiprocessing
+import os
 import re
 import selectors
 import socket
@@ -31,6 +34,7 @@ from rtubus.sim import Controller, Line
 UNITS, BAUD, PROCESSES = 32, 38400, 2
 WARM_UP = 1.0
 PV = 1
+OPTIONS = "--http 0 --modbus-tcp 0 --modbus-max-age 5s"
 PLANT = """
 [[bus]]
 name = "ovens"
@@ -132,6 +136,7 @@ class Result(NamedTuple):
     p50: float
     p99: float
     line_share: float
+    idle: float
     failed: int
 
 
@@ -139,33 +144,45 @@ class Bench:
     def __init__(self, line: RemoteLine, ports: dict[str, int], pool, seconds: float) -> None:
         self.line, self.ports, self.pool, self.seconds = line, ports, pool, seconds
 
-    def polling_rate(self) -> float:
-        """Requests a second as the simulator counts them, less those made for a client."""
-        asked = self._asked_by_clients()
+    def watch_line(self) -> tuple[float, float]:
+        """Requests a second as the simulator counts them, and the share of time the line was idle.
+
+        Each reply that a client got from the line counts against the former.
+        """
+        asked, before = self._asked_by_clients(), self._line_statistics()
         first, start = self.line.statistics().requests, time.monotonic()
         time.sleep(self.seconds)
         last, end = self.line.statistics().requests, time.monotonic()
-        return (last - first - (self._asked_by_clients() - asked)) / (end - start)
+        after, polls = self._line_statistics(), last - first - (self._asked_by_clients() - asked)
+        idle = after["time"]["idle"] - before["time"]["idle"]
+        return polls / (end - start), idle / (after["elapsed"] - before["elapsed"])
 
     def load(self, door: str, clients: int, rate: float | None, quiet_rate: float) -> Result:
         start = time.monotonic() + WARM_UP
         period = clients / rate if rate else 0.0
         counts = [len(range(n, clients, PROCESSES)) for n in range(PROCESSES)]
         # The clients go on for a little longer than the line is watched.
-        length = self.seconds + 0.5
+        length = self.seconds + 1
         jobs = [(door, self.ports[door], count, period, start, start + length) for count in counts]
         running = self.pool.starmap_async(run_clients, jobs, chunksize=1)
         time.sleep(WARM_UP)
-        share = self.polling_rate() / quiet_rate
+        polling_rate, idle = self.watch_line()
         groups = running.get()
         times = [each for group, _ in groups for each in group]
         cuts = statistics.quantiles(times, n=100)
-        return Result(len(times) / length, cuts[49], cuts[98], share, sum(n for _, n in groups))
+        share, failed = polling_rate / quiet_rate, sum(count for _, count in groups)
+        return Result(len(times) / length, cuts[49], cuts[98], share, idle, failed)
 
     def _asked_by_clients(self) -> int:
-        url = f"http://127.0.0.1:{self.ports['http']}/metrics"
+        return int(re.search(rb'source="line"} (\d+)', self._get("metrics"))[1])
+
+    def _line_statistics(self) -> dict:
+        return json.loads(self._get("api/statistics"))["buses"][0]
+
+    def _get(self, path: str) -> bytes:
+        url = f"http://127.0.0.1:{self.ports['http']}/{path}"
         with build_opener(ProxyHandler({})).open(url) as response:
-            return int(re.search(rb'source="line"} (\d+)', response.read())[1])
+            return response.read()
 
 
 @contextmanager
@@ -174,17 +191,7 @@ def service(port: str) -> Iterator[dict[str, int]]:
     with tempfile.TemporaryDirectory() as folder:
         plant = Path(folder, "plant.toml")
         plant.write_text(PLANT.format(port=port, baud=BAUD, units=UNITS))
-        command = [
-            sys.executable,
-            "-m",
-            "rtubus",
-            "serve",
-            plant,
-            "--http",
-            "0",
-            "--modbus-tcp",
-            "0",
-        ]
+        command = [sys.executable, "-m", "rtubus", "serve", plant, *OPTIONS.split()]
         with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
             try:
                 doors = [process.stdout.readline().split() for _ in DOORS]
@@ -205,9 +212,11 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--clients", type=int, default=50)
     parser.add_argument("--rate", type=float, default=6000, help="of the paced run, in all")
+    parser.add_argument("--nice", action="store_true", help="run the clients at a low priority")
     options = parser.parse_args(arguments)
-    if not all(number > 0 for number in vars(options).values()):
-        parser.error("every option is a positive number")
+    nice = 10 * vars(options).pop("nice")
+    if options.seconds < 1 or not all(number > 0 for number in vars(options).values()):
+        parser.error("every option is a positive number, and --seconds is at least 1")
     cases = {
         f"Gateway, paced at {options.rate:,.0f} a second": ("modbus-tcp", options.rate),
         "Gateway, flat out": ("modbus-tcp", None),
@@ -215,21 +224,25 @@ def main(arguments: list[str] | None = None) -> int:
     }
     results: dict[str, list[Result]] = {name: [] for name in cases}
     quiet_rates = []
-    with Rig() as rig, multiprocessing.get_context("spawn").Pool(PROCESSES) as pool:
+    with (
+        Rig() as rig,
+        multiprocessing.get_context("spawn").Pool(PROCESSES, os.nice, [nice]) as pool,
+    ):
         line = rig.serve(oven_line)
         with service(line.port) as ports:
             bench = Bench(line, ports, pool, options.seconds)
             time.sleep(2 * WARM_UP)
             for _ in range(options.rounds):
-                quiet_rates.append(bench.polling_rate())
+                quiet_rates.append(bench.watch_line()[0])
                 for name, (door, rate) in cases.items():
                     results[name].append(bench.load(door, options.clients, rate, quiet_rates[-1]))
     print(
-        f"{options.clients} clients read a polled register; {UNITS} units at {BAUD} baud are polled "
-        f"flat out, {spread(quiet_rates, '.1f')} times a second without clients. Medians of "
-        f"{options.rounds} round(s) of {options.seconds:g} s.\n\n"
-        "| Clients | Replies a second | p50 ms | p99 ms | Polling rate kept | Failed or wrong |\n"
-        "|---|---|---|---|---|---|"
+        f"{options.clients} clients at nice {nice} read a polled register; "
+        f"{UNITS} units at {BAUD} baud are "
+        f"polled flat out, {spread(quiet_rates, '.1f')} times a second without clients. "
+        f"Medians of {options.rounds} round(s) of {options.seconds:g} s.\n\n"
+        "| Clients | Replies a second | p50 ms | p99 ms | Polling kept | Line idle | Wrong |\n"
+        "|---|---|---|---|---|---|---|"
     )
     for name, rounds in results.items():
         cells = (
@@ -237,6 +250,7 @@ def main(arguments: list[str] | None = None) -> int:
             spread([1000 * each.p50 for each in rounds], ".1f"),
             spread([1000 * each.p99 for each in rounds], ".1f"),
             spread([each.line_share for each in rounds], ".1%"),
+            spread([each.idle for each in rounds], ".1%"),
             str(sum(each.failed for each in rounds)),
         )
         print(f"| {name} | {' | '.join(cells)} |")

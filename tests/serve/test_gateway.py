@@ -15,7 +15,7 @@ from rtubus import ConfigError, Refused
 from rtubus.profiles import load_profile
 from rtubus.serve import sockets
 from rtubus.serve.gateway import pdu as pdus
-from rtubus.serve.gateway import server
+from rtubus.serve.gateway import session
 from rtubus.serve.settings import GatewayPort, GatewaySettings
 from rtubus.sim import RawDevice
 from tests.support.lines import reads, writes
@@ -186,7 +186,7 @@ def test_each_failure_has_its_exception(tmp_path):
 
 
 def test_what_has_waited_too_long_is_busy_and_is_not_sent(monkeypatch):
-    monkeypatch.setattr(server, "PATIENCE", 0.05)
+    monkeypatch.setattr(session, "PATIENCE", 0.05)
     with gateway() as (service, client):
         service.sims["oven1"].latency = 0.5
         client.socket.sendall(adu(1, pdu(3, PARAMETERS, 1)) + adu(2, pdu(6, SETPOINT, 5)))

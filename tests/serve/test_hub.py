@@ -20,7 +20,7 @@ from tests.support.virtual import virtual
 async def running_hub(pv_every=1.0):
     polls = (PlantPoll(points=("pv",), every=pv_every), PlantPoll(points=("setpoint",), every=600))
     oven = PlantDevice(name="oven", unit=1, profile=load_profile("km5"), polls=polls)
-    bus = PlantBus(name="ovens", port="none", baud=38400, devices=(oven,))
+    bus = PlantBus(name="ovens", port="none", baud=38400, options={"retries": 0}, devices=(oven,))
     line = simulated_line(bus)
     async with (
         open_plant(Plant(buses=(bus,)), ports={"ovens": line}) as plant,
@@ -69,7 +69,7 @@ async def test_a_write_whose_reply_was_lost_counts_and_one_that_was_not_sent_doe
         with pytest.raises(InvalidValue):
             await write(hub, oven, 30000)
         assert not latest(oven, "setpoint")["stale"]
-        line.faults.script("lost_reply", function=6, every=1, times=3)
+        line.faults.script("lost_reply", function=6)
         with pytest.raises(OutcomeUnknown):
             await write(hub, oven, 66)
         assert latest(oven, "setpoint")["stale"]

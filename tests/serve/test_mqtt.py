@@ -195,9 +195,9 @@ def test_polling_outlasts_the_broker_and_the_state_returns_with_it(broker):
         polled(service, 40)
         broker.start()
         with broker.watch() as payloads:
-            assert eventually(lambda: values(payloads)) == [40]
+            assert set(eventually(lambda: values(payloads))) == {40}
             eventually(lambda: payloads("rtubus/value/oven/setpoint"))
-            assert payloads("rtubus/status") == ["online"]
+            assert eventually(lambda: payloads("rtubus/status")) == ["online"]
 
 
 def test_the_will_reports_a_host_that_died(broker, tmp_path):

@@ -1,6 +1,7 @@
 import os
 import re
 import subprocess
+from functools import partial
 
 from tests.support.service import bus, device, eventually, serving
 from tests.support.tools import require_tool
@@ -20,14 +21,17 @@ def rendered(url, folder):
 
 def test_the_page_shows_the_worst_first_and_names_as_text(tmp_path):
     def spoil(sims, lines):
-        sims["slow"].latency = 0.4
+        sims["slow"].latency = 0.2
         sims["broken"].set("pv", "overrange")
 
     names = ["<img src=x>", "slow", "broken"]
     ovens = bus("<b>ovens", *(device(name, unit) for unit, name in enumerate(names, 1)))
     lost = bus("lost", device("far", 1), port=str(tmp_path / "missing"))
     with serving(ovens, lost, prepare=spoil) as service:
-        eventually(lambda: "unknown" not in service.client.get("/api/statistics").text)
+        for _ in range(2):  # one late read is not worth a warning
+            service.client.get("/api/devices/slow/values/pv?max_age=0")
+        statistics = partial(service.client.get, "/api/statistics")
+        eventually(lambda: statistics().json()["buses"][0]["units"][1]["reads"]["late"] >= 3)
         page = rendered(service.doors[0].address, tmp_path / "profile")
     rows = re.findall(r"<tr class=.*?</tr>", page)
     shown = [re.findall(r"<b>(.*?)</b>", row) for row in rows]

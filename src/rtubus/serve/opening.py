@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 
 from rtubus.bus.tasks import plain_task_group
 from rtubus.plant import RunningPlant
-from rtubus.serve.gateway.server import Gateway
+from rtubus.serve.gateway import session
+from rtubus.serve.gateway.answers import Gateway
 from rtubus.serve.gateway.units import unit_table
 from rtubus.serve.http import server
 from rtubus.serve.http.access import Access
@@ -46,7 +47,8 @@ async def open_service(plant: RunningPlant, settings: Settings) -> AsyncIterator
             for address, bus in gateway.ports:
                 targets = unit_table(hub, bus, gateway.mappings)
                 listener = stack.enter_context(closing(Listener(address)))
-                tasks.append(partial(listener.serve, Gateway(hub, gateway, targets, answers).serve))
+                attend = partial(session.serve, Gateway(hub, gateway, targets, answers))
+                tasks.append(partial(listener.serve, attend))
                 writable = writes and bool(gateway.writers)
                 doors.append(Door("modbus-tcp", str(listener.address), writable, bus))
         if (mqtt := settings.mqtt) is not None:

@@ -1,12 +1,12 @@
 """TCP serving with a bounded number of connections, under asyncio or trio.
 
-These are plain non-blocking sockets, so that a request and its reply cost one wake-up. The loops'
-own streams yield once more for each send, and none of them can shed a connection.
+These are plain non-blocking sockets, so that a reply can be sent without a turn of the loop.
 """
 
 import errno
 import logging
 import socket
+import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
 from ipaddress import IPv4Address, IPv6Address, ip_address
@@ -14,6 +14,7 @@ from ipaddress import IPv4Address, IPv6Address, ip_address
 import anyio
 
 from rtubus.errors import ConfigError
+from rtubus.serve.pump import Pump
 from rtubus.serve.settings import Address
 
 log = logging.getLogger("rtubus")
@@ -26,39 +27,57 @@ SEND_BUFFER = 128 * 1024
 
 
 class Connection:
-    def __init__(self, sock: socket.socket, peer: Address) -> None:
+    def __init__(self, sock: socket.socket, peer: Address, pump: Pump) -> None:
         sock.setblocking(False)
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
-        self.socket, self.peer = sock, peer
+        self.socket, self.peer, self._pump = sock, peer, pump
         self.scope = anyio.CancelScope()
-        self.waiting_since: float | None = anyio.current_time()
+        self.waiting_since: float | None = time.monotonic()
         """Since when the next move has been the client's."""
 
-    async def receive(self, most: int) -> bytes:
-        """Empty when the client has finished. Always lets other tasks run first."""
-        self.waiting_since = anyio.current_time()
-        while True:
-            await anyio.wait_readable(self.socket)
+    async def relay(self, most: int, take: Callable[[bytes], bool]) -> None:
+        """Hand `take` what arrives until it returns false. It gets no bytes if the client has
+        finished. Other tasks always run first."""
+
+        def step() -> bool:
             try:
                 data = self.socket.recv(most)
             except BlockingIOError:
-                continue
-            self.waiting_since = None
+                return True
+            more = take(data)
+            self.waiting_since = time.monotonic() if more else None
+            return more
+
+        self.waiting_since = time.monotonic()
+        await self._pump.repeat(self.socket, step)
+
+    async def receive(self, most: int) -> bytes:
+        """Empty when the client has finished."""
+        received = []
+
+        def take(data: bytes) -> bool:
+            received.append(data)
+            return False
+
+        await self.relay(most, take)
+        return received[0]
+
+    def offer(self, data: bytes) -> bytes:
+        """Send what can go at once, and return the rest."""
+        try:
+            return data[self.socket.send(data) :] if data else b""
+        except BlockingIOError:
             return data
 
     async def send(self, data: bytes) -> None:
         """Waits only for a client that is behind. Raises `OSError` if it is gone or stalled."""
-        rest = memoryview(data)
-        while rest:
-            try:
-                rest = rest[self.socket.send(rest) :]
-            except BlockingIOError:
-                self.waiting_since = anyio.current_time()
-                with anyio.fail_after(STALL_TIMEOUT):
-                    await anyio.wait_writable(self.socket)
-                self.waiting_since = None
+        while data := self.offer(data):
+            self.waiting_since = time.monotonic()
+            with anyio.fail_after(STALL_TIMEOUT):
+                await anyio.wait_writable(self.socket)
+            self.waiting_since = None
 
 
 Handler = Callable[[Connection], Awaitable[None]]
@@ -78,12 +97,15 @@ class Listener:
         self._socket.setblocking(False)
         self.address = Address(*self._socket.getsockname()[:2])
         self._connections: set[Connection] = set()
+        self._pump = Pump()
 
     def close(self) -> None:
         self._socket.close()
+        self._pump.close()
 
     async def serve(self, handle: Handler) -> None:
         async with anyio.create_task_group() as group:
+            group.start_soon(self._pump.run)
             while True:
                 await anyio.wait_readable(self._socket)
                 for _ in range(ACCEPTS_A_TURN):
@@ -97,7 +119,7 @@ class Listener:
         try:
             sock, peer = self._socket.accept()
             if len(self._connections) < MAX_CONNECTIONS or self._make_room():
-                return Connection(sock, Address(*peer[:2]))
+                return Connection(sock, Address(*peer[:2]), self._pump)
         except OSError as error:
             if error.errno in (errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.ENOBUFS):
                 log.error("%s cannot take a connection: %s", self.address, error.strerror)

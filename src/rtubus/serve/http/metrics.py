@@ -25,7 +25,7 @@ HELP = {
     "bus_load_ratio": "The share of the last five seconds or so that the line was not idle.",
     "bus_overloaded": "1 while a full line makes polls miss their periods.",
     "bus_queued_calls": "Reads and writes that wait for the line.",
-    "bus_time_seconds_total": "Where the line's time went.",
+    "bus_time_seconds_total": "Where the line's time went. The rest was idle.",
     "bus_transactions_total": "Exchanges on the line.",
     "bus_reopens_total": "Times that the port was opened again.",
     "bus_noise_bytes_total": "Bytes that were part of no valid frame.",
@@ -97,7 +97,8 @@ def _bus(bus: BusStatistics) -> Iterator[Line]:
     yield _line("bus_noise_bytes_total", labels, bus.noise_bytes)
     yield _line("bus_stray_frames_total", labels, bus.stray_frames)
     for use, seconds in vars(bus.time).items():
-        yield _line("bus_time_seconds_total", f'{labels},use="{use}"', seconds)
+        if use != "idle":  # that falls back when an exchange is reported, which no counter may
+            yield _line("bus_time_seconds_total", f'{labels},use="{use}"', seconds)
 
 
 def _unit(bus: BusStatistics, unit: UnitStatistics) -> Iterator[Line]:

@@ -3,6 +3,7 @@
 from collections.abc import Awaitable, Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field
+from functools import lru_cache
 from http import HTTPStatus
 from urllib.parse import parse_qs, unquote
 
@@ -20,9 +21,9 @@ LINGER = 1.0
 CHUNK = 4096
 
 SAFETY = (
-    (b"cache-control", b"no-store"),
-    (b"x-content-type-options", b"nosniff"),
-    (b"cross-origin-resource-policy", b"same-origin"),
+    ("cache-control", "no-store"),
+    ("x-content-type-options", "nosniff"),
+    ("cross-origin-resource-policy", "same-origin"),
 )
 
 Send = Callable[[bytes], Awaitable[None]]
@@ -131,12 +132,8 @@ async def _respond(
     def encode(event: h11.Event) -> bytes:
         return protocol.send(event) or b""
 
-    headers = [*SAFETY, (b"content-type", response.content_type.encode())]
-    headers += [(name.encode(), value.encode()) for name, value in response.headers.items()]
-    if response.stream is None:
-        headers.append((b"content-length", b"%d" % len(response.body)))
-    reason = HTTPStatus(response.status).phrase
-    data = encode(h11.Response(status_code=response.status, headers=headers, reason=reason))
+    size = len(response.body) if response.stream is None else None
+    data = encode(_head(response.status, response.content_type, size, *response.headers.items()))
     if response.stream is None or not with_body:
         body = encode(h11.Data(response.body)) if with_body else b""
         await connection.send(data + body + encode(h11.EndOfMessage()))
@@ -152,6 +149,14 @@ async def _respond(
         group.start_soon(end_with_client)
         await response.stream(lambda chunk: connection.send(encode(h11.Data(chunk))))
         group.cancel_scope.cancel()
+
+
+@lru_cache(maxsize=256)  # h11 checks each header as it makes one of these, which is slow
+def _head(status: int, content_type: str, size: int | None, *more: tuple[str, str]) -> h11.Response:
+    headers = [*SAFETY, ("content-type", content_type), *more]
+    if size is not None:
+        headers.append(("content-length", str(size)))
+    return h11.Response(status_code=status, headers=headers, reason=HTTPStatus(status).phrase)
 
 
 async def _linger(connection: Connection) -> None:

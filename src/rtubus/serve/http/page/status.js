@@ -4,13 +4,15 @@ const USES = ["data", "framing", "latency", "silence", "timeouts", "idle"];
 const FAULTS = ["underrange", "overrange", "overflow", "error"];
 const REFERENCE_WINDOW = 0.02;
 const NOTABLE_SHARE = 0.01;
+const NOTABLE_COUNT = 3;
 const SNAPSHOTS_KEPT = 10;
 
 const byId = (id) => document.getElementById(id);
 const sum = (numbers) => numbers.reduce((a, b) => a + b, 0);
-const percent = (share) => `${(100 * share).toFixed(share > 0 && share < 0.01 ? 1 : 0)}%`;
+const percent = (share) => (share > 0 && share < 0.005 ? "<1%" : `${Math.round(100 * share)}%`);
 const ms = (seconds) => (seconds === null ? "–" : (1000 * seconds).toFixed(1));
 const counted = (count, noun) => `${count} ${noun}${count === 1 ? "" : "s"}`;
+const notable = (count, of, least = NOTABLE_COUNT) => count >= least && count > NOTABLE_SHARE * of;
 
 let snapshots = [];
 let shown = [];
@@ -44,16 +46,16 @@ function troubles(bus, unit, values) {
     if (FAULTS.includes(quality)) found.push([3, "Bad value", `${point}: ${quality}`]);
   }
   const failed = sum(Object.values(unit.errors)) - (unit.errors.exception ?? 0);
-  if (failed > NOTABLE_SHARE * unit.requests) {
+  if (notable(failed, unit.requests)) {
     const share = failed / unit.requests;
     found.push([2 + share, "Errors", `${percent(share)} of tries fail`]);
   }
   const window = unit.window ?? REFERENCE_WINDOW;
   for (const [name, latency] of [["reads", unit.reads], ["writes", unit.writes]]) {
-    if (latency.late > NOTABLE_SHARE * latency.count) {
+    if (notable(latency.late, latency.count, latency.late_is_breach ? 1 : NOTABLE_COUNT)) {
       const share = latency.late / latency.count;
       const title = latency.late_is_breach ? "Breaks its window" : "Slow";
-      const rank = 1 + share * (1 - Math.min(window / latency.p99, 1));
+      const rank = 1 + share * (1 - window / (window + latency.p50));
       found.push([rank, title, `${percent(share)} of ${name} over ${1000 * window} ms`]);
     }
   }
@@ -132,8 +134,8 @@ function lineCard(bus, before, devices) {
   const rate = (bus.transactions - (since?.transactions ?? 0)) / (bus.elapsed - (since?.elapsed ?? 0));
   const tone = !bus.connected ? "bad" : bus.overloaded ? "warn" : "";
   const problem = bus.port_error ?? (bus.overloaded ? "Overloaded: polls miss their periods" : "");
-  const facts = `${bus.port} · ${bus.baud} baud · ${(rate || 0).toFixed(0)}\u00a0frames/s`;
-  const load = bus.connected ? percent(sum(shares.slice(0, -1))) : "down";
+  const facts = `${bus.port} · ${bus.baud} baud`;
+  const load = bus.connected ? `${percent(sum(shares.slice(0, -1)))} load` : "down";
   const parts = USES.map((use, at) => styled(element("i", use), { width: `${100 * shares[at]}%` }));
   const uses = USES.map((use, at) => element("span", "", element("i", use), `${use} ${percent(shares[at])}`));
   return element(
@@ -143,7 +145,7 @@ function lineCard(bus, before, devices) {
       "div",
       "top",
       element("div", "", element("h2", "", bus.name), element("p", "dim", facts)),
-      element("p", "load dim", element("b", "", load), bus.connected ? "load" : ""),
+      element("p", "load dim", element("b", "", load), `${Math.round(rate || 0)} frames/s`),
     ),
     element("div", "split", ...parts),
     element("div", "uses", ...uses),
