@@ -11,13 +11,13 @@ from collections import deque
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any, TypeVar
 
-import anyio
 import click
 from rich.cells import cell_len
 from rich.console import Console
 
 from rtubus.cli.running import quiet
 from rtubus.errors import ConfigError
+from rtubus.wire.threads import in_thread
 
 F = TypeVar("F", bound=Callable[..., Any])
 Row = Sequence[object]
@@ -142,7 +142,7 @@ class Outlet:
 
     async def flush(self) -> None:
         """If cancelled, the writing goes on, and the next flush waits for it."""
-        await anyio.to_thread.run_sync(self._flush, abandon_on_cancel=True)
+        await in_thread(self._flush)  # Python would wait for a stalled thread of a pool as it exits
 
     def _flush(self) -> None:
         with self._writing:

@@ -11,7 +11,7 @@ from textwrap import indent
 import click
 
 from rtubus.cli.output import counted, print_text, span, table_text
-from rtubus.plant import load_plant
+from rtubus.plant import PlantBus, load_plant
 from rtubus.plant.advice import Suggestion, advise
 from rtubus.plant.forecast import BusForecast, DeviceForecast, FrameForecast, forecast
 from rtubus.plant.units import format_units
@@ -28,20 +28,24 @@ def plan(path: str, as_json: bool) -> None:
 
     For a line that does not fit, it says what would make it fit.
     """
-    plant = load_plant(path)
+    results = map(_study, load_plant(path).buses)
+    if as_json:
+        buses = [_bus_object(*result) for result in results]
+        fits = all(bus["fits"] for bus in buses)
+        print_text(json.dumps({"format": 1, "fits": fits, "buses": buses}, indent=2) + "\n")
+    else:
+        for index, result in enumerate(results):
+            print_text("\n" * bool(index) + "".join(_bus_text(*result)))
+
+
+def _study(bus: PlantBus) -> tuple[BusForecast, list[Suggestion]]:
     # The scheduler would warn of an overload as if the line were real.
     logging.disable(logging.WARNING)
     try:
-        forecasts = [forecast(bus) for bus in plant.buses]
-        results = [(each, [] if each.fits else advise(each.bus)) for each in forecasts]
+        line = forecast(bus)
+        return line, [] if line.fits else advise(bus)
     finally:
         logging.disable(logging.NOTSET)
-    if as_json:
-        fits = all(each.fits for each in forecasts)
-        buses = [_bus_object(*result) for result in results]
-        print_text(json.dumps({"format": 1, "fits": fits, "buses": buses}, indent=2) + "\n")
-    else:
-        print_text("\n".join("".join(_bus_text(*result)) for result in results))
 
 
 def _bus_object(line: BusForecast, advice: Sequence[Suggestion]) -> dict[str, object]:

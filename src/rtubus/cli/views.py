@@ -17,6 +17,7 @@ from rtubus.cli.output import Outlet, console, csv_text, jsonl_text, printable
 from rtubus.cli.running import signalled, until_stopped
 from rtubus.plant import Plant, RunningPlant
 from rtubus.profiles import Quality
+from rtubus.wire.threads import in_thread
 
 COLUMNS = ("time", "bus", "device", "point", "value", "quality")
 REFRESH = 0.5
@@ -127,4 +128,4 @@ class _Table:
             pause = max(REFRESH, len(self._plant.devices) / DEVICES_PER_SECOND)
             width, height = self._live.console.size
             self._live.update(self._board.render(self._plant.statistics(), width, height - 1))
-            await anyio.to_thread.run_sync(self._live.refresh, abandon_on_cancel=True)
+            await in_thread(self._live.refresh)

@@ -1,6 +1,7 @@
 """`rtubus write`."""
 
 import re
+from collections.abc import Awaitable, Callable
 
 import click
 
@@ -10,7 +11,9 @@ from rtubus.cli.running import run
 from rtubus.cli.target import Target, target_arguments
 from rtubus.errors import InvalidValue
 from rtubus.profiles import Point, Profile
-from rtubus.wire.messages import BROADCAST
+from rtubus.wire.messages import BROADCAST, as_bits, as_words
+
+Rows = list[tuple[object, ...]]
 
 BITS = {"on": 1, "true": 1, "off": 0, "false": 0}
 
@@ -52,14 +55,14 @@ def write(
     words = [word.strip() for word in what]
     address = as_address(target, words[0])
 
-    async def write_points(values: dict[str, str]) -> list[tuple[object, ...]]:
+    async def write_points(values: dict[str, str]) -> Rows:
         async with target.open() as (_, device):
             results = await device.write_many(
                 values, force=force, verify=verify, if_changed=if_changed
             )
         return [(name, result.value) for name, result in results.items()]
 
-    async def write_registers(address: int, values: list[int]) -> list[tuple[object, ...]]:
+    async def write_registers(address: int, values: tuple[int, ...]) -> Rows:
         async with target.open_bus() as bus:
             result = await bus.write(
                 target.unit,
@@ -76,12 +79,20 @@ def write(
     if address is None:
         only_for_addresses(table=table, function=function)
         values = _named_values(target.require_profile(), words)
-        print_rows(("point", "result"), run(write_points, values), form)
+        print_rows(("point", "result"), _send(write_points, values), form)
     else:
         numbers = _raw_values(words[1:], bits=table == "coil")
-        print_rows(("address", "count", "result"), run(write_registers, address, numbers), form)
+        print_rows(("address", "count", "result"), _send(write_registers, address, numbers), form)
     if target.unit == BROADCAST:
         notice("No device acknowledges a broadcast: read them to be sure.")
+
+
+def _send(main: Callable[..., Awaitable[Rows]], *arguments: object) -> Rows:
+    try:
+        return run(main, *arguments)
+    except SystemExit:
+        click.echo("The write may have gone out: read the device to learn.", err=True)
+        raise
 
 
 def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
@@ -105,7 +116,7 @@ def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
     return values
 
 
-def _raw_values(words: list[str], *, bits: bool) -> list[int]:
+def _raw_values(words: list[str], *, bits: bool) -> tuple[int, ...]:
     if not words:
         raise click.UsageError("an address needs at least one value")
     values = []
@@ -114,4 +125,4 @@ def _raw_values(words: list[str], *, bits: bool) -> list[int]:
         if value is None:
             raise InvalidValue(f"an address takes whole numbers, in decimal or 0x, not {word!r}")
         values.append(value)
-    return values
+    return as_bits(values) if bits else as_words(values)

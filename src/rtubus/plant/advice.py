@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import accumulate
 
-from rtubus.plant.forecast import BusForecast, demands, forecast
+from rtubus.plant.forecast import BusForecast, demands, forecast, plainly_fails
 from rtubus.plant.model import PlantBus, PlantDevice, PlantPoll
 from rtubus.plant.units import format_units
 from rtubus.schedule.priority import Priority
@@ -48,7 +48,7 @@ def advise(bus: PlantBus) -> list[Suggestion]:
         "lines": _divided(bus),
     }.items():
         for text, buses in changes:
-            if all(sum(demands(each)) <= 1 and forecast(each).fits for each in buses):
+            if not any(map(plainly_fails, buses)) and all(forecast(each).fits for each in buses):
                 found.append(Suggestion(kind, text, tuple(map(forecast, buses))))
                 break
     return found

@@ -23,11 +23,12 @@ TIER = 100
 """Periods further apart than this are costed apart: sharing frames would save them under 1%."""
 ROUNDS = 400
 """How many rounds of a tier's fastest poll are played if its pattern does not repeat sooner."""
-EXCHANGES = 1500
+EXCHANGES = 500
+"""A line is played for at least so many exchanges."""
 VISITS = 12
-"""A line is played for so many exchanges, or for so many for each frame if that is more."""
+"""One that falls behind is played for so many for each of its frames, if that is more."""
 PATIENCE = 4
-"""A line that starves some poll is played so many times longer."""
+"""One that starves some poll is played up to so many times longer."""
 TICK = 1e-6
 
 
@@ -106,6 +107,18 @@ def demands(bus: PlantBus) -> list[float]:
     return [_demand(_timing(bus), _kind(device)) for device in bus.devices]
 
 
+def plainly_fails(bus: PlantBus) -> bool:
+    """Whether it asks for too much, or misses a period at the start. Quicker than `forecast`."""
+    if sum(demands(bus)) > 1:
+        return True
+    trial = _Trial(_timing(bus), list(map(_kind, bus.devices)))
+    line = trial.line
+    while line.exchanges < EXCHANGES and not line.step():
+        if line.exchanges % 16 == 0 and not trial.all_on_time:
+            return True
+    return False
+
+
 def _timing(bus: PlantBus) -> Timing:
     return Timing(bus.baud, bus.parity, bus.stop_bits)
 
@@ -149,6 +162,10 @@ class _Trial:
     @property
     def busy(self) -> float:
         return math.fsum(self.line.spent.values())
+
+    @property
+    def all_on_time(self) -> bool:
+        return all(map(self.on_time, self.rounds))
 
     def on_time(self, poll: Poll) -> bool:
         return not poll.period or not (poll.missed or self.line.now > poll.due + poll.period + TICK)
@@ -231,15 +248,14 @@ def _play(
     periods = [poll.every for kind in kinds for poll in kind.polls]
     trial = _Trial(timing, kinds)
     budget = max(EXCHANGES, VISITS * sum(len(_frames(timing, kind)) for kind in kinds))
-    caught_up = False
-    if periods and all(periods) and load <= 1:
-        caught_up = _play_until_idle(trial, _cycle(periods) * (1 - 1e-9), budget)
-    if caught_up and all(map(trial.on_time, trial.rounds)):
-        # Polls that wait for their turn share more frames than those of a boundless line.
+    paced = bool(periods) and all(periods) and load <= 1
+    caught_up = paced and _play_until_idle(trial, PATIENCE * budget)
+    if caught_up:
+        # Polls that wait their turn share more frames than on a boundless line, or miss periods.
         seconds = trial.line.now - TICK
         asked = sum(_asked(timing, k, seconds).busy * n for k, n in Counter(kinds).items())
         load *= trial.busy / asked
-    elif periods:
+    if periods and not (caught_up and trial.all_on_time):
         _play_overload(trial, budget)
     return load, tuple(
         tuple(
@@ -250,11 +266,14 @@ def _play(
     )
 
 
-def _play_until_idle(trial: _Trial, cycle: float, budget: int) -> bool:
-    """Play one cycle, or the budget's worth of it, to a moment when no poll waits."""
+def _play_until_idle(trial: _Trial, most: int) -> bool:
+    """Play up to a moment when no poll waits. False if none comes.
+
+    Hours need not be played: the start is the hardest part, since all polls are due at once.
+    """
     line = trial.line
-    while line.exchanges < 2 * budget:
-        if line.step() and (line.now >= cycle or line.exchanges >= budget):
+    while line.exchanges < most:
+        if line.step() and line.exchanges >= EXCHANGES:
             return True
     return False
 

@@ -1,0 +1,54 @@
+import os
+import re
+import select
+
+import pytest
+
+from rtubus import load_plant
+from tests.support.cli import invoke, started
+from tests.support.plants import bus, device, save
+
+
+@pytest.mark.parametrize("options", [[], ["--tcp", "--echo"]], ids=["pty", "tcp"])
+def test_its_copy_of_the_plant_can_be_polled_and_the_real_port_is_left_alone(tmp_path, options):
+    real, real_end = os.openpty()
+    ovens = bus(device("1-2"), port=os.ttyname(real_end), more='parity = "even"\nrs485 = true')
+    path = save(tmp_path, ovens, bus(device(1, profile="meter.toml", name="meter"), name="meters"))
+    (tmp_path / "elsewhere").mkdir()
+    copy = tmp_path / "elsewhere" / "copy.toml"
+    with started("simulate", path, "--save-plant", copy, *options) as process:
+        ports = dict(process.stdout.readline().split() for _ in range(2))
+        assert ports == {each.name: each.port for each in load_plant(copy).buses}
+        assert ports["line"].startswith("socket://127.0.0.1:" if options else "/dev/pts/")
+        polled = invoke("poll", copy, "--for", 0.5).stdout
+        process.terminate()
+        counts = process.stderr.read()
+        assert process.wait() == 0
+    assert {line.split()[1] for line in polled.splitlines()} == {"oven1", "oven2", "meter"}
+    assert re.search(r"line: [1-9]\d* requests: 0 early, 0 collided", counts)
+    assert select.select([real], [], [], 0)[0] == []
+    os.close(real)
+    os.close(real_end)
+
+
+def test_faults_reach_the_master_and_are_counted(tmp_path):
+    path = save(tmp_path, bus(device(1)))
+    with started("simulate", path, "--faults", "flip=100%", "--latency", "1ms") as process:
+        port = process.stdout.readline().split()[1]
+        invoke("read", port, 1, 1, "--baud", 38400, "--retries", 0, "--timeout", 2, code=1)
+        process.terminate()
+        assert "faults: flip 1" in process.stderr.read()
+
+
+def test_it_replaces_an_earlier_copy_and_no_other_file(tmp_path):
+    path = save(tmp_path, bus(device(1)))
+    before = path.read_text()
+    for _ in range(2):
+        invoke("simulate", path, "--for", 0, "--save-plant", tmp_path / "copy.toml")
+    assert "not an earlier copy" in invoke("simulate", path, "--save-plant", path, code=2).stderr
+    assert path.read_text() == before
+
+
+def test_an_unknown_fault_is_exit_2(tmp_path):
+    result = invoke("simulate", save(tmp_path, bus(device(1))), "--faults", "flop=1%", code=2)
+    assert "did you mean 'flip'" in result.stderr
