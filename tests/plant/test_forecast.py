@@ -24,7 +24,7 @@ FITTING = {
         ),
         10,
     ),
-    "odd periods": (bus(device("1-12", ("pv", 0.37), ("power", 0.53), (TUNING, 7.1))), 14.2),
+    "odd periods": (bus(device("1-12", ("pv", 0.37), ("power", 0.53), (TUNING, 7.1))), 35.5),
     "hourly": (bus(device("1-2", ("pv", 30), (TUNING, 3600, "low")), baud=1200), 3600),
     "slow devices": (
         bus(

@@ -210,9 +210,13 @@ def _frames(timing: Timing, kind: _Kind) -> tuple[FrameForecast, ...]:
     durations: dict[Request, float] = {}
 
     def note(polls: Sequence[PlantPoll], seconds: float) -> dict[Request, float]:
-        line = _asked(timing, kind._replace(polls=tuple(polls)), seconds * (1 - 1e-9)).line
+        # The slowest poll's first period is not typical: it may go again early, to share a frame.
+        start = max((poll.every for poll in polls), default=0.0) - TICK / 2
+        line = _asked(timing, kind._replace(polls=tuple(polls)), start).line
+        before = line.sent.copy()
+        line.run(start + seconds)
         durations.update({each: line.spent[each] / count for each, count in line.sent.items()})
-        return {each: count / seconds for each, count in line.sent.items()}
+        return {each: count / seconds for each, count in (line.sent - before).items()}
 
     for tier in _tiers(kind.polls):
         periods = [poll.every for poll in tier]
@@ -256,7 +260,7 @@ def _play(
         asked = sum(_asked(timing, k, seconds).busy * n for k, n in Counter(kinds).items())
         load *= trial.busy / asked
     if periods and not (caught_up and trial.all_on_time):
-        _play_overload(trial, budget)
+        _play_overload(trial, budget, too_much=load > 1)
     return load, tuple(
         tuple(
             PollForecast(poll=each, achieved=trial.achieved(poll), on_time=trial.on_time(poll))
@@ -278,10 +282,14 @@ def _play_until_idle(trial: _Trial, most: int) -> bool:
     return False
 
 
-def _play_overload(trial: _Trial, budget: int) -> None:
-    line = trial.line
+def _play_overload(trial: _Trial, budget: int, *, too_much: bool) -> None:
+    """Play on until each period can be told. With `too_much` asked, that includes the misses,
+    which a slight overload takes long to bring to every poll that will have them."""
+    line, late = trial.line, 0
     for turn in range(1, PATIENCE + 1):
         while line.exchanges < turn * budget:
             line.step()
-        if all(trial.achieved(poll) is not None for poll in trial.rounds):
+        before, late = late, sum(not trial.on_time(poll) for poll in trial.rounds)
+        settled = not too_much or late == len(trial.rounds) or late == before > 0
+        if settled and all(trial.achieved(poll) is not None for poll in trial.rounds):
             return
