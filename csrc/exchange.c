@@ -209,7 +209,8 @@ static void take_frame(rtu_exchange *x, verdict frame)
         sight(x, RTU_STRAY_REPLY, frame.size);
         x->mismatched |= has_our_header(x, x->rx, frame.size);
         /* The frame may have kept our unit from answering in time. */
-        x->deadline_ns = later(x->deadline_ns, end_ns + silence_ns(x));
+        if (!x->contended)
+            x->deadline_ns = later(x->deadline_ns, end_ns + silence_ns(x));
         if (x->rx[0] == x->foreign_unit)
             x->foreign_until_ns = 0;
     }

@@ -11,10 +11,10 @@ from benchmarks.trial import Window
 from benchmarks.workload import LATENCY, SIXTEEN, Workload
 from rtubus.bus.selection import select, traits_of
 from rtubus.profiles import load_profile
+from rtubus.schedule.demands import Poll
 from rtubus.schedule.dispatch import Settings
 from rtubus.schedule.ideal import IdealLine
 from rtubus.schedule.priority import Priority
-from rtubus.schedule.reads import Poll
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.wire.driver import Link
 from rtubus.wire.timing import Timing

@@ -6,7 +6,7 @@ import anyio
 import pytest
 
 import rtubus
-from tests.support.lines import collect, content, controller_line, declare, plain_line
+from tests.support.lines import collect, content, controller_line, declare, plain_line, together
 from tests.support.virtual import virtual
 
 
@@ -92,6 +92,20 @@ async def test_a_unit_that_is_only_called_is_found_by_a_later_call():
         line.devices[0].online = True
         await anyio.sleep(2)
         assert await bus.read(1, 0) == [content(1, 0)]
+
+
+@pytest.mark.parametrize("latency", [0.008, 0.012, 0.020])
+@pytest.mark.parametrize("at_once", [False, True])
+@virtual
+async def test_a_slower_twins_answer_is_not_taken_for_the_next_reply(latency, at_once, caplog):
+    line = plain_line()
+    line.devices += plain_line(latency=latency).devices
+    addresses = range(0, 40, 4)
+    async with rtubus.open_bus(line) as bus:
+        calls = [bus.read(1, address) for address in addresses]
+        results = await together(*calls) if at_once else [await call for call in calls]
+    assert results == [[content(1, address)] for address in addresses]
+    assert "two devices share its address" in caplog.text
 
 
 @virtual

@@ -5,9 +5,9 @@ import pytest
 from rtubus import Priority
 from rtubus.bus.selection import select, traits_of
 from rtubus.profiles import load_profile
+from rtubus.schedule.demands import Poll
 from rtubus.schedule.dispatch import Settings
 from rtubus.schedule.ideal import IdealLine
-from rtubus.schedule.reads import Poll
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.wire.driver import Link
 from rtubus.wire.timing import Timing
@@ -30,7 +30,7 @@ def run_plant(fast, slow, seconds):
             poll = Poll(unit, select(profile, points).needs, priority, lambda samples: None, every)
             polls[priority].append(poll)
             scheduler.reads.submit(poll, 0.0)
-    IdealLine(timing, dict.fromkeys(range(1, 33), 0.005)).run(scheduler, seconds)
+    IdealLine(scheduler, timing, dict.fromkeys(range(1, 33), 0.005)).run(seconds)
     return scheduler.dispatcher.meter.load(seconds), polls
 
 

@@ -1,5 +1,6 @@
 import anyio
 import pytest
+import trio
 
 import rtubus
 from rtubus import Priority
@@ -180,6 +181,21 @@ async def test_a_write_that_finds_no_turn_is_given_up_and_never_lands():
     assert 10 < sent < 20
     assert all(isinstance(result, rtubus.Overloaded) for result in results[sent:])
     assert [values for *_, values in writes(line)] == [(n,) for n in range(sent)]
+
+
+@virtual
+async def test_a_scale_is_read_again_if_its_write_was_held_up():
+    line = controller_line()
+
+    async def suspend():
+        while len(line.requests) < 2:
+            await anyio.sleep(0.001)
+        line.devices[0].set("dP", 0)
+        trio.lowlevel.current_clock().jump(60)
+
+    async with rtubus.open_bus(line, max_wait=100) as bus:
+        await together(bus.device(1, "km5").write("setpoint", 50), suspend())
+    assert writes(line) == [(1, 6, 6, (50,))]
 
 
 @virtual

@@ -10,9 +10,9 @@ import anyio
 
 from rtubus.bus.runner import Runner
 from rtubus.errors import Error, OutcomeUnknown, Overloaded, PortLost, Refused
+from rtubus.schedule.demands import Demand
 from rtubus.schedule.planner import Need
 from rtubus.schedule.priority import Priority
-from rtubus.schedule.reads import Demand
 from rtubus.schedule.unit import Samples, Unit
 from rtubus.schedule.write import Write
 from rtubus.schedule.writes import commit_write

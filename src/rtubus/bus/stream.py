@@ -13,8 +13,8 @@ from rtubus.bus.calls import Calls
 from rtubus.bus.selection import Reading, Selection
 from rtubus.errors import InvalidValue
 from rtubus.profiles import Quality
+from rtubus.schedule.demands import Poll
 from rtubus.schedule.priority import Priority
-from rtubus.schedule.reads import Poll
 from rtubus.schedule.unit import Samples, Unit
 
 BUFFER = 10_000

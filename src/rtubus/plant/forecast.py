@@ -10,9 +10,9 @@ from typing import NamedTuple
 from rtubus.bus.selection import select, traits_of
 from rtubus.plant.model import PlantBus, PlantDevice, PlantPoll
 from rtubus.profiles import Profile
+from rtubus.schedule.demands import Poll
 from rtubus.schedule.dispatch import Settings
 from rtubus.schedule.ideal import IdealLine
-from rtubus.schedule.reads import Poll
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.schedule.unit import ASSUMED_LATENCY
 from rtubus.wire.driver import Link

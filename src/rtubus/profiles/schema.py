@@ -44,8 +44,10 @@ def _distinct(names: dict[int, str]) -> dict[int, str]:
 
 
 def _one_line(text: str) -> str:
-    if not text.isprintable():
-        raise ValueError("a name cannot hold line breaks or control characters")
+    for character in text:
+        if not character.isprintable():
+            code = f"U+{ord(character):04X}"
+            raise ValueError(f"a name cannot hold line breaks or invisible characters ({code})")
     return text
 
 

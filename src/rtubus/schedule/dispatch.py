@@ -169,6 +169,8 @@ class Dispatcher:
             gap = max(max(other.gap, other.unit_gap) for other in self.units.values())
         else:
             timeout, gap = self.watch.timeout(transfer, now), unit.gap
+            if unit.requests <= 1:
+                gap = self.watch.gap(transfer, [each.job.request for each in self._staged.values()])
         self._last_id = self._last_id % 0xFFFFFFFF + 1
         job = Job(
             self._last_id, request, timeout, gap, unit.unit_gap, transfer.prompt, transfer.linger
@@ -188,6 +190,7 @@ class Dispatcher:
             self.echo = report.echo
         if report.id == 0:
             self.watch.sighted(report, self.units.get(report.data[0]))
+            self.reorder |= report.outcome is Outcome.STRAY_REPLY  # it may put a unit in doubt
             return
         transfer, job, duration, turn = self._staged.pop(report.id)
         self._staged_time = self._staged_time - duration if self._staged else 0.0

@@ -2,25 +2,19 @@
 
 import logging
 import math
-from collections import defaultdict, deque
-from collections.abc import Callable, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from itertools import islice
 
 from rtubus.errors import Error, Refused
+from rtubus.schedule.demands import Demand, Poll
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.lanes import (
-    CALL,
-    CONTINUOUS,
-    PERIODIC,
     URGENT_CALLS,
     Heap,
-    lane_of,
-    next_number,
 )
 from rtubus.schedule.planner import Frame, Need
-from rtubus.schedule.priority import Priority
-from rtubus.schedule.statistics import PollStatistics
-from rtubus.schedule.unit import Sample, Samples, Unit
+from rtubus.schedule.unit import Sample, Unit
 from rtubus.schedule.watch import BUSY_LINE
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
@@ -28,74 +22,15 @@ from rtubus.wire.messages import read_request
 
 log = logging.getLogger("rtubus")
 
-NEARLY_DUE = 0.1
-"""The share of its period by which a poll may go early to share a frame, up to `MOST_EARLY`."""
-MOST_EARLY = 0.5
 NEIGHBOURS = 128
 """How many of a unit's waiting reads are looked at for sharing a frame."""
 MERGE_MISSES = 6
-PROMPT_PERIOD = 0.25
-"""Polls faster than this cannot spare the time for which the core gathers good replies."""
 FAIR_FOR = 5.0
 """For how long after a missed period a lane shares its time by what each poll has had."""
 CALM_AFTER = 30.0
 
 
-class Demand:
-    """A read of some needs from one unit. `deliver` gets a sample or an error for each."""
-
-    def __init__(
-        self,
-        unit: Unit,
-        needs: frozenset[Need],
-        priority: Priority,
-        deliver: Callable[[Samples], None],
-    ) -> None:
-        self.unit, self.needs, self.priority, self.deliver = unit, needs, priority, deliver
-        self.lane = lane_of(priority, CALL)
-        self.prompt = True
-        self.joins = False
-        """Whether a frame that is already under way will do."""
-        self.cancelled = False
-        self.samples: Samples = {}
-        self.parts: list[_Part] = []
-
-
-class Poll(Demand):
-    """A demand that repeats every `period` on a fixed grid, or as fast as it can if that is 0."""
-
-    def __init__(
-        self,
-        unit: Unit,
-        needs: frozenset[Need],
-        priority: Priority,
-        deliver: Callable[[Samples], None],
-        period: float,
-        points: tuple[str, ...] = (),
-    ) -> None:
-        super().__init__(unit, needs, priority, deliver)
-        self.period, self.points = period, points
-        self.lane = lane_of(priority, PERIODIC if period else CONTINUOUS)
-        self.prompt = priority is Priority.URGENT or 0 < period < PROMPT_PERIOD
-        self.ticket, self.order = 0, next_number()
-        self.due = self.sent = 0.0
-        self.key = math.inf
-        self.rounds = self.missed = 0
-        self.recent: deque[float] = deque(maxlen=33)
-
-    def statistics(self) -> PollStatistics:
-        gaps = len(self.recent) - 1
-        return PollStatistics(
-            points=self.points,
-            priority=self.priority,
-            asked=self.period,
-            achieved=(self.recent[-1] - self.recent[0]) / gaps if gaps > 0 else None,
-            rounds=self.rounds,
-            missed=self.missed,
-        )
-
-
-class _Part(Work):
+class Part(Work):
     """One frame's worth of a demand."""
 
     __slots__ = ("alone", "demand", "frame", "reads")
@@ -117,7 +52,7 @@ class _Read(Transfer):
 
     __slots__ = ("frame", "parts", "reads", "version")
 
-    def __init__(self, frame: Frame, parts: list[_Part]) -> None:
+    def __init__(self, frame: Frame, parts: list[Part]) -> None:
         first = parts[0]
         number, start = first.unit.number, frame.span.start
         super().__init__(first, read_request(number, frame.function, start, frame.count))
@@ -166,7 +101,7 @@ class Reads:
         self.under_way: defaultdict[Unit, list[_Read]] = defaultdict(list)
         self.overloaded = False
         self._missed_at: dict[int, float] = {}  # by lane
-        self._waiting: defaultdict[Unit, dict[_Part, None]] = defaultdict(dict)
+        self._waiting: defaultdict[Unit, dict[Part, None]] = defaultdict(dict)
         self._sleeping: Heap[Poll] = Heap()
 
     def submit(self, demand: Demand, now: float) -> None:
@@ -200,8 +135,7 @@ class Reads:
         """Have the unit's polls run now, whatever they were waiting for."""
         for poll in self.polls[unit]:
             if not poll.parts:
-                poll.due = self._slot_at(poll, now)
-                self._sleeping.push(now, poll)
+                self._sleep(poll, now)
 
     # A demand's parts
 
@@ -231,13 +165,13 @@ class Reads:
         self, demand: Demand, needs: frozenset[Need], key: float, now: float, *, insist: bool
     ) -> None:
         for frame in demand.unit.plan(needs, demand.samples, now, insist=insist):
-            part = _Part(self, demand, frame, key)
+            part = Part(self, demand, frame, key)
             demand.parts.append(part)
             if not (demand.joins and self._join(part)):
                 self._waiting[demand.unit][part] = None
                 self._dispatcher.submit(part)
 
-    def _join(self, part: _Part) -> bool:
+    def _join(self, part: Part) -> bool:
         for read in self.under_way[part.unit]:
             fresh = read.version == part.unit.version
             if fresh and read.lane <= part.lane and part.frame.needs <= read.frame.needs:
@@ -245,23 +179,23 @@ class Reads:
                 return True
         return False
 
-    def replan(self, part: _Part, now: float) -> None:
+    def replan(self, part: Part, now: float) -> None:
         if not part.demand.cancelled:
             self._split(part.demand, part.frame.needs, part.key, now, insist=False)
             self._retire(part, now)
 
-    def put_back(self, part: _Part) -> None:
+    def put_back(self, part: Part) -> None:
         if not part.demand.cancelled:
             self._waiting[part.unit][part] = None
             self._dispatcher.requeue(part)
 
-    def settle(self, part: _Part, result: Sample | Error, now: float) -> None:
+    def settle(self, part: Part, result: Sample | Error, now: float) -> None:
         self._waiting[part.unit].pop(part, None)
         if not part.demand.cancelled:
             part.demand.samples.update(dict.fromkeys(part.frame.needs, result))
             self._retire(part, now)
 
-    def _retire(self, part: _Part, now: float) -> None:
+    def _retire(self, part: Part, now: float) -> None:
         part.demand.parts.remove(part)
         if not part.demand.parts:
             self._finish(part.demand, now)
@@ -274,44 +208,24 @@ class Reads:
     # A poll's rhythm
 
     def _rearm(self, poll: Poll, now: float) -> None:
-        served = poll.sent > -math.inf
-        if served:
-            poll.rounds += 1
-            poll.recent.append(poll.sent)
-        if poll.period:
-            # The next slot of the grid: periods do not drift, and missed ones are not caught up.
-            slots = math.floor(((poll.sent if served else now) - poll.due) / poll.period)
-            poll.due += (max(slots, 0) + 1) * poll.period
-            if served:
-                self._note_misses(poll, max(slots, 0), now)
-        else:
-            poll.due = poll.sent if served else now + self._pause(poll)
+        missed = poll.end_round(now)
+        if missed or self.overloaded:
+            self._note_misses(poll, missed, now)
         if self._dispatcher.port_error is not None:
             poll.recent.clear()
         elif poll.unit.health.offline:
             poll.recent.clear()
-            poll.due = self._slot_at(poll, poll.unit.health.probe_at)
-            self._sleeping.push(poll.unit.health.probe_at, poll)
+            self._sleep(poll, poll.unit.health.probe_at)
         else:
             self._sleeping.push(poll.due, poll)
 
-    @staticmethod
-    def _pause(poll: Poll) -> float:
-        """A round that the device refuses, or that needs no frame, must not spin."""
-        return 1.0 if all(isinstance(error, Refused) for error in poll.samples.values()) else 0.0
-
-    @staticmethod
-    def _slot_at(poll: Poll, time: float) -> float:
-        """The start of the poll's period that `time` falls in."""
-        return time - (time - poll.due) % poll.period if poll.period else time
-
-    @staticmethod
-    def _lead(poll: Poll) -> float:
-        return min(NEARLY_DUE * poll.period, MOST_EARLY)
+    def _sleep(self, poll: Poll, until: float) -> None:
+        """Have the poll run at a time that is off its grid, which it keeps."""
+        poll.due = until - (until - poll.due) % poll.period if poll.period else until
+        self._sleeping.push(until, poll)
 
     def _note_misses(self, poll: Poll, missed: int, now: float) -> None:
         name = self._dispatcher.settings.name
-        poll.missed += missed
         if missed and self._dispatcher.meter.recent_load(now) > BUSY_LINE:
             self._missed_at[poll.lane] = now
             if not self.overloaded:
@@ -327,7 +241,7 @@ class Reads:
 
     # Sharing frames
 
-    def gather(self, first: _Part, now: float) -> Transfer:
+    def gather(self, first: Part, now: float) -> Transfer:
         """The frame for `first`, widened to serve other reads wherever that saves line time."""
         unit, frame, parts = first.unit, first.frame, [first]
         waiting = self._waiting[unit]
@@ -360,11 +274,11 @@ class Reads:
         self.under_way[unit].append(read)
         return read
 
-    def _invite(self, first: _Part, now: float) -> None:
+    def _invite(self, first: Part, now: float) -> None:
         """Release the unit's polls that are nearly due, if they can share the frame."""
         planner = first.unit.planner
         for poll in self.polls[first.unit]:
-            if poll.ticket and poll.period and 0 < poll.due - now <= self._lead(poll):
+            if poll.ticket and poll.is_nearly_due(now):
                 frames = planner.plan(poll.needs).frames
                 if any(planner.one_frame(first.frame.needs | frame.needs) for frame in frames):
                     self._release(poll, now)

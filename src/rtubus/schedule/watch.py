@@ -12,6 +12,7 @@ from rtubus.schedule.work import Transfer
 from rtubus.wire.driver import Link
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.messages import Request
+from rtubus.wire.timing import REST
 
 log = logging.getLogger("rtubus")
 
@@ -46,6 +47,16 @@ class Watch:
             sign = self._disturbed_at > self._probed_at.get(transfer.unit, math.inf)
             patient = patient or sign or not self._busy(now) or health.probes % 32 == 0
         return health.timeout(patient=patient)
+
+    def gap(self, transfer: Transfer, staged: list[Request]) -> float:
+        """The silence before a request. Once, after a unit's first reply, it is long enough to hear
+        a second device on the address, whose slower answer could pass for the next one."""
+        unit, request = transfer.unit, transfer.request
+        last = next(reversed(staged), self._last_answer[0] if self._last_answer else None)
+        before = unit.requests + sum(other.unit == unit.number for other in staged)
+        if before == 1 and last and last != request and _look_alike(last, request):
+            return max(unit.gap, unit.traits.window or REST)
+        return unit.gap
 
     def in_doubt(self, unit: Unit, now: float) -> bool:
         """Whether the unit's next job must be settled before another is staged."""
@@ -155,3 +166,7 @@ class Watch:
         if now > self._warned_at.get(message, -math.inf) + WARN_EVERY:
             log.warning("%s", message)
         self._warned_at[message] = now
+
+
+def _look_alike(one: Request, other: Request) -> bool:
+    return one.is_read and one.frame[:2] == other.frame[:2] and one.reply_size == other.reply_size

@@ -4,11 +4,11 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
-from rtubus.errors import Error
+from rtubus.errors import Error, NotVerified
 from rtubus.schedule.lanes import next_number
 from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.priority import Priority
-from rtubus.schedule.unit import Samples, Unit
+from rtubus.schedule.unit import Sample, Samples, Unit
 from rtubus.wire.messages import Request
 
 Build = Callable[[Samples], Sequence[int]]
@@ -60,6 +60,32 @@ class Write:
     cancelled: bool = False
     values: tuple[int, ...] = ()
     superseded: list["Write"] = field(default_factory=list)
+
+    def make_values(self, samples: Samples) -> WriteResult | Error | None:
+        """Set `values`, or else say how the write ends without being sent."""
+        try:
+            self.values = tuple(self.build(samples))
+        except Error as error:
+            return error
+        return WriteResult.UNCHANGED if self.if_changed and self._is_held(samples) else None
+
+    def verdict(self, samples: Samples) -> WriteResult | Error:
+        """How an acknowledged write ends, given what was read back."""
+        if not self.verify or self.own is None or self._is_held(samples):
+            return WriteResult.WRITTEN
+        sample = samples[self.own]
+        where = f"{self.unit.label}: the write at 0x{self.span.start:04X} was acknowledged"
+        if isinstance(sample, Error):
+            return NotVerified(f"{where}, but reading it back failed: {sample}")
+        held = list(sample.of(self.own))
+        return NotVerified(f"{where}, but it reads back as {held}, not {list(self.values)}")
+
+    def _is_held(self, samples: Samples) -> bool:
+        if self.own is None or not isinstance(sample := samples.get(self.own), Sample):
+            return False
+        masks = self.mask or (0xFFFF,) * len(self.values)
+        words = zip(sample.of(self.own), self.values, masks, strict=True)
+        return not any((held ^ value) & mask for held, value, mask in words)
 
     def finish(self, result: WriteResult | Error) -> None:
         self.result, self.after = result, None

@@ -2,9 +2,8 @@
 
 from collections import Counter, deque
 from collections.abc import Callable
-from itertools import islice
 
-from rtubus.errors import Error, NotVerified, OutcomeUnknown, Overloaded, Refused
+from rtubus.errors import Error, Overloaded, Refused
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.lanes import CALL, URGENT_CALLS, lane_of
 from rtubus.schedule.planner import Frame, Need, Span, plain_need
@@ -12,14 +11,14 @@ from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Sample, Samples, Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.schedule.write import Write, WriteResult
+from rtubus.schedule.write_groups import first_group, own_needs, request_for, successor
+from rtubus.schedule.write_steps import EchoProbe, Fetch, Send, Step
 from rtubus.wire import messages
-from rtubus.wire.jobs import Report
-from rtubus.wire.messages import Request, read_request, write_request
 
 ECHO_PROBES = 3
-MOST_SUPERSEDED = 64
-"""After so many, a value is written, so that a steady stream of them cannot put all off."""
 LAST_IN_LANE = 1e15
+STALE_AFTER = 2.0
+"""What was read for a write is read again if the write is held up for so long."""
 
 
 class WriteQueue(Work):
@@ -32,7 +31,7 @@ class WriteQueue(Work):
         self._dispatcher, self._on_finish = dispatcher, on_finish
         self._writes: deque[Write] = deque()
         self._priorities: Counter[Priority] = Counter()
-        self._transfer: _Step | None = None
+        self._transfer: Step | None = None
         self._samples: Samples = {}  # read just now, for the writes at the front
         self._written: list[Write] = []  # the writes at the front that await their read-back
         self._echo_probes = 0
@@ -82,7 +81,7 @@ class WriteQueue(Work):
 
     def fail(self, error: Error, now: float) -> None:
         if self._written:
-            self._samples = dict.fromkeys(_own_needs(self._written), error)
+            self._samples = dict.fromkeys(own_needs(self._written), error)
             self._check(now)
         for write in list(self._writes):
             self._finish(write, error, now)
@@ -91,7 +90,7 @@ class WriteQueue(Work):
     def open(self, now: float) -> Transfer | None:
         while self._writes and self._transfer is None:
             if self._written:
-                self._transfer = self._fetch(_own_needs(self._written), self._written, now)
+                self._transfer = self._fetch(own_needs(self._written), self._written, now)
                 if self._transfer is None:
                     self._check(now)
             elif not self._dispose(self._writes[0], now):
@@ -123,7 +122,7 @@ class WriteQueue(Work):
             self._finish(
                 write, Overloaded(f"{text}; the line has more work than it can carry"), now
             )
-        elif (later := self._successor(write)) is not None:
+        elif (later := successor(self._writes)) is not None:
             later.superseded = [*write.superseded, write, *later.superseded]
             write.superseded = []
             self._set_priority(later, min(later.priority, write.priority))
@@ -133,110 +132,43 @@ class WriteQueue(Work):
             return False
         return True
 
-    def _successor(self, write: Write) -> Write | None:
-        if not write.latest or len(write.superseded) >= MOST_SUPERSEDED:
-            return None
-        target = write.span, write.coils, write.mask
-        for later in islice(self._writes, 1, None):
-            if later.latest and not later.cancelled:
-                if (later.span, later.coils, later.mask) == target:
-                    return later
-            elif not write.commit and not later.commit:
-                return None  # a write between them may count on this value
-        return None
-
-    def _prepare(self, now: float) -> "_Step | None":
+    def _prepare(self, now: float) -> Step | None:
         """The next frame for the first write; None if that ended without one."""
-        group = self._group()
+        times = [sample.asked for sample in self._samples.values() if isinstance(sample, Sample)]
+        if now > max(times, default=now) + self.unit.health.timeout() + STALE_AFTER:
+            self._forget()
+        group = first_group(self._writes)
         needs = frozenset().union(*(write.needs for write in group))
-        needs |= _own_needs([write for write in group if write.if_changed])
+        needs |= own_needs([write for write in group if write.if_changed])
         if (fetch := self._fetch(needs, group[:1], now)) is not None:
             if group[0].mask:
                 self._dispatcher.held.add(self.unit)
             return fetch
         for index, write in enumerate(group):
-            if (ending := self._build(write)) is not None:
+            if (ending := write.make_values(self._samples)) is not None:
                 if index == 0:
                     self._finish(write, ending, now)
                     return None
                 del group[index:]
                 break
-        request = self._request(group)
+        request = request_for(group)
         if request.mirrored and self._dispatcher.echo is None and self._echo_probes < ECHO_PROBES:
             # Its echo would look like its acknowledgement. Any read shows if the adapter echoes.
             function = messages.READ_COILS if group[0].coils else messages.READ_HOLDING
-            return _EchoProbe(self, Frame.alone(plain_need(function, request.address, 1)), group)
-        return _Send(self, request, group)
+            return EchoProbe(self, Frame.alone(plain_need(function, request.address, 1)), group)
+        return Send(self, request, group)
 
-    def _group(self) -> list[Write]:
-        """The first write, and those after it that can share its frame."""
-        group = [self._writes[0]]
-        for write in islice(self._writes, 1, None):
-            last = group[-1]
-            if not (
-                last.mergeable
-                and write.mergeable
-                and not write.cancelled
-                and write.span.start == last.span.end
-                and (write.coils, write.repeatable) == (last.coils, last.repeatable)
-                and write.span.end - group[0].span.start <= self.unit.traits.max_write
-                and (write.after is None or write.after in group)
-                and not any(_changes(earlier, need) for earlier in group for need in write.needs)
-            ):
-                break
-            group.append(write)
-        return group
-
-    def _fetch(self, needs: frozenset[Need], writes: list[Write], now: float) -> "_Step | None":
+    def _fetch(self, needs: frozenset[Need], writes: list[Write], now: float) -> Step | None:
         missing = needs.difference(self._samples)
         frames = self.unit.plan(missing, self._samples, now, insist=True) if missing else ()
-        return _Fetch(self, frames[-1], writes) if frames else None
-
-    def _build(self, write: Write) -> WriteResult | Error | None:
-        """Make the write's values, or else say how it ends."""
-        try:
-            write.values = tuple(write.build(self._samples))
-        except Error as error:
-            return error
-        return WriteResult.UNCHANGED if write.if_changed and self._holds(write) else None
-
-    def _holds(self, write: Write) -> bool:
-        sample = self._samples.get(write.own) if write.own else None
-        if write.own is None or not isinstance(sample, Sample):
-            return False
-        masks = write.mask or (0xFFFF,) * len(write.values)
-        words = zip(sample.of(write.own), write.values, masks, strict=True)
-        return not any((held ^ value) & mask for held, value, mask in words)
-
-    def _request(self, group: list[Write]) -> Request:
-        first = group[0]
-        if first.other is not None:
-            return first.other
-        values = [value for write in group for value in write.values]
-        if first.coils:
-            function = messages.WRITE_COIL if len(values) == 1 else messages.WRITE_COILS
-        elif len(values) == 1:
-            function = self.unit.traits.write_function
-        else:
-            function = messages.WRITE_REGISTERS
-        return write_request(self.unit.number, first.function or function, first.span.start, values)
+        return Fetch(self, frames[-1], writes) if frames else None
 
     def _check(self, now: float) -> None:
         """End the writes that were read back."""
         written, self._written = self._written, []
-        results = [self._verdict(write) for write in written]
+        results = [write.verdict(self._samples) for write in written]
         for write, result in zip(written, results, strict=True):
             self._finish(write, result, now)
-
-    def _verdict(self, write: Write) -> WriteResult | Error:
-        if not write.verify or write.own is None or self._holds(write):
-            return WriteResult.WRITTEN
-        sample = self._samples[write.own]
-        where = f"{self.unit.label}: the write at 0x{write.span.start:04X} was acknowledged"
-        if isinstance(sample, Error):
-            return NotVerified(f"{where}, but reading it back failed: {sample}")
-        held = list(sample.of(write.own))
-        return NotVerified(f"{where}, but it reads back as {held}, not {list(write.values)}")
 
     # What the frames report
 
@@ -251,7 +183,7 @@ class WriteQueue(Work):
             self._samples.update(dict.fromkeys(frame.needs, result))
         else:
             self._finish(self._writes[0], result, now)
-        if self._written and _own_needs(self._written) <= self._samples.keys():
+        if self._written and own_needs(self._written) <= self._samples.keys():
             self._check(now)
         self.line_up()
 
@@ -265,7 +197,7 @@ class WriteQueue(Work):
         for unit in self._dispatcher.reached_by(self.unit):
             unit.wrote(span, now, registers=not group[0].coils and not group[0].other)
 
-    def sent(self, send: "_Send", error: Error | None, now: float) -> None:
+    def sent(self, send: Send, error: Error | None, now: float) -> None:
         self._transfer, self._echo_probes = None, 0
         self._forget()
         group = send.writes
@@ -323,80 +255,3 @@ class WriteQueue(Work):
         if self.unit in self._dispatcher.held:
             self._dispatcher.held.remove(self.unit)
             self._dispatcher.release(self.unit)
-
-
-class _Step(Transfer):
-    """A frame on behalf of the writes at the front of a queue."""
-
-    def __init__(self, queue: WriteQueue, request: Request, writes: list[Write]) -> None:
-        super().__init__(queue, request)
-        self.queue, self.writes = queue, writes
-
-    @property
-    def holds_unit(self) -> bool:
-        return True
-
-    @property
-    def wanted(self) -> bool:
-        return not all(write.cancelled for write in self.writes)
-
-    def dissolve(self) -> list[Work]:
-        self.queue.dissolved()
-        return [self.queue]
-
-
-class _Fetch(_Step):
-    def __init__(self, queue: WriteQueue, frame: Frame, writes: list[Write]) -> None:
-        request = read_request(queue.unit.number, frame.function, frame.span.start, frame.count)
-        super().__init__(queue, request, writes)
-        self.frame = frame
-
-    def succeed(self, report: Report, now: float) -> None:
-        sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
-        self.queue.fetched(self.frame, sample, now)
-
-    def fail(self, error: Error, now: float) -> None:
-        self.queue.fetched(self.frame, error, now)
-
-
-class _EchoProbe(_Fetch):
-    """Sent once, for what the core learns from it. The answer is of no use."""
-
-    def __init__(self, queue: WriteQueue, frame: Frame, writes: list[Write]) -> None:
-        super().__init__(queue, frame, writes)
-        self.repeatable = False
-
-    def succeed(self, report: Report, now: float) -> None:
-        self.queue.probed()
-
-    def fail(self, error: Error, now: float) -> None:
-        self.queue.probed()
-
-
-class _Send(_Step):
-    def __init__(self, queue: WriteQueue, request: Request, writes: list[Write]) -> None:
-        super().__init__(queue, request, writes)
-        self.repeatable = writes[0].repeatable
-
-    def went_unanswered(self, now: float) -> None:
-        super().went_unanswered(now)
-        self.queue.reached(self.writes, now)  # reads can come before the next try
-
-    def succeed(self, report: Report, now: float) -> None:
-        self.writes[0].reply = report.data
-        self.queue.sent(self, None, now)
-
-    def fail(self, error: Error, now: float) -> None:
-        if self.unanswered and not isinstance(error, OutcomeUnknown):
-            error = OutcomeUnknown(str(error))
-        self.queue.sent(self, error, now)
-
-
-def _own_needs(writes: list[Write]) -> frozenset[Need]:
-    return frozenset(
-        write.own for write in writes if write.own and (write.verify or write.if_changed)
-    )
-
-
-def _changes(write: Write, need: Need) -> bool:
-    return any(span.overlaps(write.span) for span in need.spans)

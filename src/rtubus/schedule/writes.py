@@ -1,9 +1,10 @@
 """Writes across units: a queue for each, broadcasts between them, and checksums that are owed."""
 
+import logging
 import math
 from collections import deque
 
-from rtubus.errors import Error
+from rtubus.errors import Error, Refused
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.planner import Span
 from rtubus.schedule.priority import Priority
@@ -11,6 +12,8 @@ from rtubus.schedule.unit import Unit
 from rtubus.schedule.write import Write
 from rtubus.schedule.write_queue import WriteQueue
 from rtubus.wire.messages import BROADCAST
+
+log = logging.getLogger("rtubus")
 
 COMMIT_RETRY = 2.0
 
@@ -110,5 +113,7 @@ class Writes:
         self._owe(write, now)
 
     def _owe(self, write: Write, now: float) -> None:
-        if write.commit and write.unit.uncommitted and isinstance(write.result, Error):
+        if write.commit and isinstance(write.result, Refused):
+            log.error("the checksum write was refused: %s", write.result)  # its caller may be gone
+        elif write.commit and write.unit.uncommitted and isinstance(write.result, Error):
             self._retry_at[write.unit] = now + COMMIT_RETRY
