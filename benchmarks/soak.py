@@ -28,8 +28,9 @@ LINES = ("plain", "echoing")
 RATES = {kind: 0.003 for kind in Faults.KINDS if kind != "echo"}
 SAMPLES = 20
 WARM_UP = 0.25
-"""The share of the run in which bounded caches fill."""
-MOST_GROWTH_KB = 1024
+"""The share of the run after which growth counts."""
+MOST_GROWTH_KB = 2048
+"""Late replies fill the scheduler's bounded cache of plans slowly, to about 1.6 MB."""
 
 
 class Usage(NamedTuple):
@@ -82,7 +83,8 @@ async def poll(bus, ovens, counts):
 
 
 async def write(ovens, counts):
-    for oven, value in zip(itertools.cycle(ovens), itertools.cycle(range(1, 9999))):
+    for turn in itertools.count():
+        oven, value = ovens[turn % len(ovens)], 1 + turn % 9999
         await anyio.sleep(0.1)
         with anyio.move_on_after(random.choice((0.01, 5, 5, 5))) as scope:
             try:

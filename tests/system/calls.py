@@ -175,12 +175,13 @@ class Calls:
             grace = LONGEST_REQUEST
             raise
         except trio.Cancelled:
-            told, least, grace = "nothing: cancelled", 0, LONGEST_REQUEST
+            told, least, grace = "cancelled", 0, LONGEST_REQUEST
             raise
         finally:
             self.writing.subtract(witnesses)
             self.counts["writes acknowledged"] += least
             for entry in entries:
+                entry.cancelled = told == "cancelled"
                 entry.start, entry.end = start, trio.current_time() + grace
                 entry.told, entry.least, entry.most = told, least, entry.most if possible else 0
 

@@ -22,10 +22,13 @@ class Entry:
     start: float = 0.0
     end: float = math.inf
     told: str = "nothing yet"
+    cancelled: bool = False
 
     def explains(self, applied):
-        allowed = self.most > applied.repeated
-        return allowed and self.start <= applied.time <= self.end and self.fits(applied)
+        allowed = self.most > applied.repeated and self.start <= applied.time
+        # A frame that was sent is tried again whole while any of its callers still waits.
+        rides_along = self.cancelled and self.most > 1 and applied.shared
+        return allowed and (applied.time <= self.end or rides_along) and self.fits(applied)
 
     def __str__(self):
         return f"{self.what}, {self.start:.4f} to {self.end:.4f} s, told {self.told}"

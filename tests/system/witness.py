@@ -24,6 +24,7 @@ class Applied(NamedTuple):
     before: int
     word: int
     value: object
+    shared: bool = False  # its frame had other values too
     repeated: bool = False
 
 
@@ -42,6 +43,7 @@ class Witness:
         return [value for time, value in recent if time <= until]
 
     def _note_write(self, frame, entries):
+        entries = [entry._replace(shared=len(entries) > 1) for entry in entries]
         # A frame of several values that comes again is one write repeated, and not a new order.
         if len(entries) > 1 and frame == self._last_frame:
             self.applied[-len(entries) :] = [entry._replace(repeated=True) for entry in entries]
