@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import time
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import anyio
 import pytest
@@ -57,15 +57,13 @@ def test_a_lost_port_fails_calls_and_is_reopened_by_name(host, tmp_path, kind, l
             oven = bus.device(1, "km5")
             async with bus.poll(oven, ["pv"], every=0.05) as stream:
                 await until_quality(stream, "good")
-                first = os.path.realpath(port.name)
-                port.unplug()
-                await until_quality(stream, "offline")
-                with pytest.raises(rtubus.PortLost):
-                    await oven.write("ti", 5)
-                with spare_ptys():  # they take the old number, so that the link must be followed
+                with moving(port.name) if kind == "pty" else nullcontext():
+                    port.unplug()
+                    await until_quality(stream, "offline")
+                    with pytest.raises(rtubus.PortLost):
+                        await oven.write("ti", 5)
                     port.replug()
-                    assert kind == "tcp" or os.path.realpath(port.name) != first
-                    await until_quality(stream, "good")
+                await until_quality(stream, "good")
             assert bus.statistics().reopens == 1
 
     async def bounded():
@@ -77,13 +75,14 @@ def test_a_lost_port_fails_calls_and_is_reopened_by_name(host, tmp_path, kind, l
 
 
 @contextmanager
-def spare_ptys():
-    descriptors = [each for _ in range(8) for each in os.openpty()]
+def moving(link):
+    """Keep the pty's number taken, so that the link has to come back to another."""
+    before, descriptor = os.readlink(link), os.open(link, os.O_RDONLY | os.O_NOCTTY)
     try:
         yield
     finally:
-        for descriptor in descriptors:
-            os.close(descriptor)
+        os.close(descriptor)
+    assert os.readlink(link) != before
 
 
 @pytest.mark.parametrize("kind", ["pty", "tcp"])
