@@ -11,7 +11,8 @@ Functions that are sent to the simulator must be defined at the top of a module.
 import gc
 import multiprocessing
 import signal
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from multiprocessing.connection import Connection
 from typing import Any, Self
 
@@ -49,6 +50,15 @@ class Rig:
     ) -> "RemoteLine":
         """Put `build(*args, **kwargs)` on a pty. A symlink at `link` outlasts a replug."""
         return RemoteLine(self, *self._ask(_serve, build, args, kwargs, link))
+
+    @contextmanager
+    def awake(self, sleepless: bool = True) -> Iterator[None]:
+        """See `Host.sleepless`. It is for when nothing else needs the simulator's core."""
+        self._ask(_keep_awake, sleepless)
+        try:
+            yield
+        finally:
+            self._ask(_keep_awake, False)
 
     def statistics(self, lines: "list[RemoteLine]") -> list[LineStatistics]:
         """Those of several lines at one moment."""
@@ -125,6 +135,10 @@ def _simulate(pipe: Connection) -> None:
 def _serve(host, ports, build, args, kwargs, link):
     ports.append(host.pty(build(*args, **kwargs), link=link))
     return len(ports) - 1, ports[-1].name
+
+
+def _keep_awake(host, ports, awake):
+    host.sleepless = awake
 
 
 def _call(host, ports, index, function, args, kwargs):

@@ -148,6 +148,7 @@ def trial(rig: Rig, master: Master, workload: Workload) -> Iterator[Trial]:
     """The master, under way and warmed up."""
     with ExitStack() as stack:
         lines = [stack.enter_context(rig.serve(workload.line)) for _ in range(workload.lines)]
+        stack.enter_context(rig.awake(workload.leaves_a_core))
         command, task = master.launch(workload.task([line.port for line in lines]))
         process = subprocess.Popen(
             command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, cwd=ROOT, preexec_fn=_tether

@@ -69,6 +69,11 @@ class Workload:
         return 1 / Timing(self.baud).exchange(8, 5 + 2 * 16, LATENCY)
 
     @property
+    def leaves_a_core(self) -> bool:
+        """Whether the master is light enough for the simulator to have one of two cores."""
+        return self.disturbance != "thread"
+
+    @property
     def frames_per_sweep(self) -> int:
         return self.units * len(self.blocks or self.points)
 

@@ -16,6 +16,8 @@
 #endif
 
 #define SECOND_NS INT64_C(1000000000)
+#define LEAD_STEP_NS INT64_C(2000)
+#define LEAD_MAX_NS INT64_C(100000)
 
 /* A pipe that holds at most one byte, so that ringing it twice costs nothing. */
 typedef struct {
@@ -92,6 +94,26 @@ static bool sleep_until(int64_t until_ns, int poke, int port)
 #endif
 }
 
+/* The same, for the end of a silence. A thread wakes tens of microseconds late, so sleep `*lead_ns`
+ * less and spin for the rest. The lead settles where two wake-ups in three are in time. */
+static bool sleep_exactly(int64_t until_ns, int poke, int port, int64_t *lead_ns)
+{
+    int64_t early_ns = until_ns - *lead_ns, now_ns = rtu_now_ns();
+    if (now_ns < early_ns) {
+        bool readable = sleep_until(early_ns, poke, port);
+        now_ns = rtu_now_ns();
+        if (readable || now_ns < early_ns)
+            return readable;
+        if (now_ns > until_ns && *lead_ns < LEAD_MAX_NS)
+            *lead_ns += 2 * LEAD_STEP_NS;
+        else if (now_ns <= until_ns && *lead_ns > 0)
+            *lead_ns -= LEAD_STEP_NS;
+    }
+    while (now_ns < until_ns)
+        now_ns = rtu_now_ns();
+    return false;
+}
+
 static int read_port(rtu_engine *e, bool readable)
 {
     uint8_t data[RTU_RX_SIZE];
@@ -119,6 +141,7 @@ static void *run(void *argument)
 {
     rtu_engine *e = argument;
     bool readable = false;
+    int64_t lead_ns = 0;
 #ifdef __linux__
     prctl(PR_SET_TIMERSLACK, 1UL); /* the default adds 50 us to every silence */
     prctl(PR_SET_NAME, "rtubus-line");
@@ -142,8 +165,12 @@ static void *run(void *argument)
         bool napping = nap_ns > now_ns;
         int64_t until_ns = napping ? nap_ns : e->stage.wake_ns;
         e->sleeping_until_ns = until_ns = until_ns < e->alarm_ns ? until_ns : e->alarm_ns;
+        bool to_send = e->stage.job_count > 0 && !e->stage.exchange.busy && until_ns != RTU_NEVER;
         pthread_mutex_unlock(&e->lock);
-        readable = sleep_until(until_ns, e->poke.fds[0], napping ? -1 : e->fd);
+        if (to_send)
+            readable = sleep_exactly(until_ns, e->poke.fds[0], e->fd, &lead_ns);
+        else
+            readable = sleep_until(until_ns, e->poke.fds[0], napping ? -1 : e->fd);
         pthread_mutex_lock(&e->lock);
     }
     rtu_stage_abort(&e->stage, rtu_now_ns());

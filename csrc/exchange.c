@@ -352,11 +352,11 @@ bool rtu_exchange_jammed(const rtu_exchange *x)
 
 int64_t rtu_exchange_nap_until(const rtu_exchange *x)
 {
-    if (!awaits_reply(x) || x->rx_size == 0 || x->skipped > 0 || x->rx[0] != x->job.request[0])
+    if (x->skipped > 0 || !has_our_header(x, x->rx, x->rx_size))
         return 0;
     if (!x->echoed && x->echo != RTU_ECHO_NO)
         return 0;
-    size_t size = has_our_header(x, x->rx, x->rx_size) ? x->job.reply_size : RTU_EXCEPTION_SIZE;
+    size_t size = x->job.reply_size;
     if (size < x->rx_size + 3)
         return 0;
     /* Wake before the last byte: the next silence runs from its timestamp. */

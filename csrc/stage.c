@@ -3,10 +3,9 @@
 #include <string.h>
 
 #define MS INT64_C(1000000)
-#define LINGER_NS (10 * MS)     /* the longest wait for a job that depends on the last one */
-#define JAM_PACE_NS (50 * MS)   /* between failures on a jammed line, so that nothing spins */
-#define GATHER_NS (40 * MS)     /* good replies are news after this, at the next wake-up */
-#define GATHER_MAX_NS (60 * MS) /* and get a wake-up of their own after this */
+#define LINGER_NS (10 * MS)   /* the longest wait for a job that depends on the last one */
+#define JAM_PACE_NS (50 * MS) /* between failures on a jammed line, so that nothing spins */
+#define GATHER_NS (100 * MS)  /* the longest that a good reply is not news */
 
 static void wake_by(rtu_stage *s, int64_t ns)
 {
@@ -49,12 +48,26 @@ static void review(rtu_stage *s, int64_t now_ns)
         s->pressing |= report->outcome != RTU_REPLIED;
         if (report->outcome >= RTU_RETURNED)
             continue;
-        s->pressing |= x->job.prompt || s->job_count < 2;
+        s->pressing |= x->job.prompt;
         if (x->job.linger)
             s->linger_until_ns = now_ns + LINGER_NS;
         if (report->outcome != RTU_REPLIED)
             fail_unit(s, x->job.request[0], now_ns);
     }
+}
+
+/* Gathered replies are news once a request has left, when the line will not need the CPU for some
+ * time. Just before or after a write, Python's work on them would hold the request up. */
+static int64_t news_at(const rtu_stage *s)
+{
+    const rtu_exchange *x = &s->exchange;
+    if (x->report_count == 0)
+        return RTU_NEVER;
+    if (s->pressing || (s->job_count == 0 && !x->busy))
+        return 0;
+    int64_t latest_ns = x->reports[0].ended_ns + GATHER_NS;
+    bool half_done = x->busy && x->report_count > s->job_count;
+    return half_done && x->last_byte_ns < latest_ns ? x->last_byte_ns : latest_ns;
 }
 
 void rtu_stage_init(rtu_stage *s, const rtu_timing *timing, rtu_echo echo, int64_t now_ns)
@@ -96,8 +109,8 @@ const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns)
     rtu_exchange *x = &s->exchange;
     s->wake_ns = rtu_exchange_advance(x, now_ns);
     review(s, now_ns);
-    if (x->report_count > 0 && !rtu_stage_has_news(s, now_ns))
-        wake_by(s, x->reports[0].ended_ns + GATHER_MAX_NS);
+    if (now_ns < news_at(s))
+        wake_by(s, news_at(s));
     x->wanted_ns = 0;
     if (s->job_count == 0)
         return NULL;
@@ -134,8 +147,7 @@ void rtu_stage_abort(rtu_stage *s, int64_t now_ns)
 
 bool rtu_stage_has_news(const rtu_stage *s, int64_t now_ns)
 {
-    const rtu_exchange *x = &s->exchange;
-    return x->report_count > 0 && (s->pressing || now_ns >= x->reports[0].ended_ns + GATHER_NS);
+    return now_ns >= news_at(s);
 }
 
 size_t rtu_stage_collect(rtu_stage *s, rtu_report *out)

@@ -41,7 +41,7 @@ void rtu_stage_sent(rtu_stage *s, int64_t now_ns);
 void rtu_stage_abort(rtu_stage *s, int64_t now_ns);
 
 /* Whether the scheduler should collect now. While the line has work, good replies that nobody
- * waits for gather for a few exchanges, because waking Python costs more than an exchange does. */
+ * waits for gather until half of it is done: waking Python costs more than an exchange does. */
 bool rtu_stage_has_news(const rtu_stage *s, int64_t now_ns);
 
 /* Move all reports, oldest first, to `out`, which has room for RTU_MAX_REPORTS. */

@@ -47,7 +47,7 @@ def forecast(run: Run) -> Iterator[Table]:
     for _ in range(run.rounds):
         for units in (24,) if run.quick else (8, 24):
             bus = _bus(units, periodic=True)
-            with run.rig.serve(_line, units) as line:
+            with run.rig.serve(_line, units) as line, run.rig.awake():
                 first, last = anyio.run(_poll, bus, line, CYCLE, cycles * CYCLE)
                 counts = violations([], [line.statistics()])
             busy = last.load * last.elapsed - first.load * first.elapsed
@@ -56,7 +56,7 @@ def forecast(run: Run) -> Iterator[Table]:
             loads.add(f"{units} units", forecast=expected, measured=measured, error=error, **counts)
 
         bus = _bus(len(LATENCIES), periodic=False)
-        with run.rig.serve(_line, len(LATENCIES)) as line:
+        with run.rig.serve(_line, len(LATENCIES)) as line, run.rig.awake():
             _, last = anyio.run(_poll, bus, line, 0, 5 * run.seconds)
         for device in bus.devices:
             reads = last.units[device.unit].reads

@@ -33,7 +33,7 @@ def urgent(run: Run) -> Iterator[Table]:
     )
     workload = Workload()
     for name in run.turns((POLL,) if run.quick else (POLL, POLL_TRIO)):
-        with run.rig.serve(workload.line) as line:
+        with run.rig.serve(workload.line) as line, run.rig.awake():
             backend = "trio" if name == POLL_TRIO else "asyncio"
             calls = anyio.run(_write_while_polling, line.port, workload, backend=backend)
             requests, counts = line.requests(), violations([], [line.statistics()])

@@ -55,10 +55,11 @@ def test_masters_come_and_go(port):
     assert port.statistics().replies == 3
 
 
-@pytest.mark.parametrize("precise", [False, True])
-def test_a_reply_never_beats_the_wire(precise):
+@pytest.mark.parametrize(("precise", "sleepless"), [(False, False), (True, False), (True, True)])
+def test_a_reply_never_beats_the_wire(precise, sleepless):
     line = new_line()
     with Host(precise=precise) as host, connect(host.pty(line)) as master:
+        host.sleepless = sleepless
         for _ in range(5):
             began = time.monotonic()
             assert ask(master) == REPLY

@@ -17,8 +17,9 @@ from rtubus.wire.driver import Link
 from rtubus.wire.jobs import MAX_JOBS, Job, Outcome, Report
 from rtubus.wire.messages import BROADCAST, Request
 
-STAGED_TIME = 0.140
-"""How much line time the driver holds, so that the line stays full while Python is busy."""
+STAGED_TIME = 0.220
+"""How much line time the driver holds. It asks for more when half is left, and that half keeps the
+line full while Python is busy."""
 BUSY_PAUSES = (0.05, 0.1, 0.2)
 """The waits before each new try at a device that says it is busy."""
 UNSURE_CODES = (5, 11)

@@ -19,6 +19,9 @@ from rtubus.sim.ports import NOT_SERVING, Port, PtyPort, TcpPort
 SPIN = 300e-6
 """Longer than a sleeping thread usually takes to wake, on a virtual machine too."""
 
+SLEEPLESS_SPIN = 30e-6
+"""Enough to get a frame's last bytes ready. No other line is heard during a spin."""
+
 LONGEST_WAIT = 0.005
 """Ports carry no timestamps, so the host notices its own stalls by waking at least this often."""
 
@@ -33,7 +36,9 @@ class Host:
     """
 
     def __init__(self, *, precise: bool = False) -> None:
-        self._lead = SPIN if precise else 0.0
+        self._sleepless = False
+        self._precise = precise
+        self._lead = 0.0
         self._ports: list[Port] = []
         self._thread = threading.Thread(target=self._run, name="rtubus simulator", daemon=True)
         # The thread holds `_serving` even as it waits. `_turn` stops it taking that straight back.
@@ -62,6 +67,16 @@ class Host:
             os.close(descriptor)
         if self._failure is not None:
             raise self._failure
+
+    @property
+    def sleepless(self) -> bool:
+        """Set it to spend a core on never sleeping, and so hear requests as soon as a device."""
+        return self._sleepless
+
+    @sleepless.setter
+    def sleepless(self, sleepless: bool) -> None:
+        with self.paused():
+            self._sleepless = sleepless
 
     def pty(self, line: Line, *, link: str | os.PathLike[str] | None = None) -> Port:
         """Serve `line` on a new pty. A symlink at `link` gives it a name that outlasts a replug."""
@@ -122,12 +137,14 @@ class Host:
         """Run until the bell rings or a descriptor changes."""
         assert self._bell is not None
         bell = self._bell[0]
+        wait = 0.0 if self.sleepless else LONGEST_WAIT
+        self._lead = SLEEPLESS_SPIN if self.sleepless else SPIN if self._precise else 0.0
         owners = {each: port for port in self._ports for each in port._descriptors()}
         watched = [*owners, bell]
         wakes = {port: self._wake(port) for port in self._ports if port._stream is not None}
         while True:
             before = monotonic()
-            until = min(min(wakes.values(), default=math.inf), before + LONGEST_WAIT)
+            until = min(min(wakes.values(), default=math.inf), before + wait)
             # select is the one wait that Python does not round up to a millisecond.
             readable = select(watched, (), (), max(0.0, until - before))[0]
             now = monotonic()
