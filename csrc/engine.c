@@ -10,7 +10,9 @@
 #include <time.h>
 #include <unistd.h>
 #ifdef __linux__
+#include <sched.h>
 #include <sys/prctl.h>
+#include <sys/syscall.h>
 #else
 #include <sys/select.h>
 #endif
@@ -18,6 +20,7 @@
 #define SECOND_NS INT64_C(1000000000)
 #define LEAD_STEP_NS INT64_C(2000)
 #define LEAD_MAX_NS INT64_C(100000)
+#define SLICE_NS 300000 /* more than one wake-up needs, spin included */
 
 /* A pipe that holds at most one byte, so that ringing it twice costs nothing. */
 typedef struct {
@@ -137,13 +140,37 @@ static int write_port(rtu_engine *e, const rtu_job *job)
     return error;
 }
 
+static void ask_to_wake_on_time(void)
+{
+#ifdef __linux__
+    prctl(PR_SET_TIMERSLACK, 1UL); /* the default adds 50 us to every silence */
+
+    /* From Linux 6.12, a thread with a short time slice need not wait for a longer one to end. It
+     * takes no privilege and gives no larger share of the CPU; older kernels ignore it. A
+     * sandbox's filter may kill the process for asking. */
+    struct {
+        uint32_t size, policy;
+        uint64_t flags;
+        int32_t nice;
+        uint32_t priority;
+        uint64_t slice_ns, deadline_ns, period_ns;
+    } attributes = {0};
+    if (prctl(PR_GET_SECCOMP) == 0 &&
+        syscall(SYS_sched_getattr, 0, &attributes, sizeof attributes, 0) == 0 &&
+        attributes.policy == SCHED_OTHER) {
+        attributes.slice_ns = SLICE_NS;
+        syscall(SYS_sched_setattr, 0, &attributes, 0);
+    }
+#endif
+}
+
 static void *run(void *argument)
 {
     rtu_engine *e = argument;
     bool readable = false;
     int64_t lead_ns = 0;
+    ask_to_wake_on_time();
 #ifdef __linux__
-    prctl(PR_SET_TIMERSLACK, 1UL); /* the default adds 50 us to every silence */
     prctl(PR_SET_NAME, "rtubus-line");
 #endif
     pthread_mutex_lock(&e->lock);
