@@ -106,6 +106,11 @@ class Dispatcher:
 
     # Where work waits
 
+    def clock(self, lane: int, now: float) -> float:
+        """See `Lanes.clock`."""
+        keys = (each.transfer.key for each in self._staged.values() if each.transfer.lane == lane)
+        return self.lanes.clock(lane, now, min(keys, default=math.inf))
+
     def submit(self, work: Work) -> None:
         """Queue new work, which may deserve to go before staged jobs or to join one."""
         self.requeue(work)

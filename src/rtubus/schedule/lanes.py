@@ -82,11 +82,14 @@ class Lanes(Generic[T]):
         if lane not in self._used:
             self._used = sorted([*self._used, lane])
 
-    def clock(self, lane: int, now: float) -> float:
+    def clock(self, lane: int, now: float, staged: float) -> float:
         """The time by which a lane's deadlines are set. It stops while the lane's work is overdue,
-        so overload stretches all periods by one factor; real time would add one delay to all."""
+        so overload stretches all periods by one factor; real time would add one delay to all.
+
+        `staged` is the least key of the work that has left the lane and is not yet done.
+        """
         reading, read_at = self._clocks.get(lane, (now, now))
-        reading = max(reading, min(reading + now - read_at, self._heaps[lane].first_key()))
+        reading = max(reading, min(reading + now - read_at, self._heaps[lane].first_key(), staged))
         self._clocks[lane] = reading, now
         return reading
 

@@ -145,7 +145,7 @@ class Reads:
         self._start(poll, poll.key, now)
 
     def _deadline(self, poll: Poll, now: float) -> float:
-        start = self._dispatcher.lanes.clock(poll.lane, now) - (now - poll.due)
+        start = self._dispatcher.clock(poll.lane, now) - (now - poll.due)
         if poll.recent and now < self._missed_at.get(poll.lane, -math.inf) + FAIR_FOR:
             # In overload a poll is owed the turns that it lost, so that all stretch alike.
             start = max(min(start, poll.key), start - FAIR_FOR)
