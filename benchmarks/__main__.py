@@ -17,8 +17,9 @@ from benchmarks.trial import Failed
 
 METHOD = """\
 Unless a table says otherwise: 32 units that answer after 5 ms, 38400 baud, a pty, and the
-simulator in its own process. Rates come from the simulator's timestamps of requests, after a
-warm-up. The limit is request + latency + reply + t3.5, so a share above 100% is not legal.
+simulator in its own process, where it never sleeps unless a spinning thread needs its core. Rates
+come from the simulator's timestamps of requests, after a warm-up.
+The limit is request + latency + reply + t3.5, so a share above 100% is not legal.
 Figures are medians (least to most) of {rounds} interleaved round(s) of {seconds:g} s or more.
 
 Counts are totals. Early: a request less than t3.5 after the last byte. Unrested: one less than
@@ -51,6 +52,7 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
     add("--rounds", type=positive(int), help="how often each master runs (3)")
     add("--only", action="append", default=[], metavar="TEXT", help="masters with this in the name")
     add("--newer-python", metavar="PATH", help="a Python 3.12 or later, for tmodbus")
+    add("--sleepy", action="store_true", help="let the simulator sleep, as on a single core")
     add("--json", type=Path, metavar="FILE", help="keep every round's figures there")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.cases if name not in CASES]:
@@ -77,8 +79,10 @@ def main(arguments: list[str] | None = None) -> int:
     machine, tables, status = hardware(), [], 0
     print(f"## Benchmarks on a simulated line\n\n{machine}.", end=" ")
     print(f"Load average at the start: {os.getloadavg()[0]:.2f}.\n")
+    if options.sleepy:
+        print("With --sleepy, the simulator sleeps between bytes in every case.\n")
     print(METHOD.format(rounds=rounds, seconds=seconds), flush=True)
-    with Rig() as rig:
+    with Rig(may_spin=not options.sleepy) as rig:
         run = Run(rig, seconds, rounds, options.quick, tuple(options.only), options.newer_python)
         for name in options.cases or CASES:
             try:

@@ -31,6 +31,9 @@ def plain_line(
 class Rig:
     """Runs the simulator for the length of a `with` block. Use it from one thread."""
 
+    def __init__(self, *, may_spin: bool = True) -> None:
+        self._may_spin = may_spin
+
     def __enter__(self) -> Self:
         context = multiprocessing.get_context("spawn")
         self._pipe, theirs = context.Pipe()
@@ -54,7 +57,7 @@ class Rig:
     @contextmanager
     def awake(self, sleepless: bool = True) -> Iterator[None]:
         """See `Host.sleepless`. It is for when nothing else needs the simulator's core."""
-        self._ask(_keep_awake, sleepless)
+        self._ask(_keep_awake, sleepless and self._may_spin)
         try:
             yield
         finally:

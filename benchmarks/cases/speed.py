@@ -1,6 +1,8 @@
 """A healthy line, kept as full as each master can keep it."""
 
+import statistics
 from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
 from benchmarks.roster import (
     MINIMALMODBUS,
@@ -19,6 +21,7 @@ from benchmarks.workload import Workload
 
 SHARE = Column("share", "% of the limit", ".2f")
 RATE = Column("rate", "Reads/s")
+LOST = Column("lost", "Median us lost a read", ".0f")
 CPU = Column("cpu", "CPU ms/read", ".3f")
 
 
@@ -29,7 +32,7 @@ def limit(run: Run) -> Iterator[Table]:
         table = Table(
             f"limit-{baud}",
             f"16-register reads at {baud} baud",
-            [SHARE, RATE, CPU],
+            [SHARE, RATE, LOST, CPU],
             f"The limit is {workload.limit:.1f} reads a second. CPU is that of the master's whole "
             "process, which decodes and checks 16 values for each read.",
         )
@@ -50,6 +53,9 @@ def _fill(table: Table, run: Run, names: Iterable[str], workload: Workload) -> T
         with run.trial(name, workload) as trial:
             window = trial.watch(run.seconds)
             (rate,) = window.rates
-            share = 100 * rate / workload.limit
-            table.add(name, share=share, rate=rate, cpu=window.cpu_ms_each, **trial.finish(window))
+            counts = trial.finish(window)
+            times = [request.time for request in window.within(trial.lines[0].requests())]
+        cycle = statistics.median(later - earlier for earlier, later in pairwise(times))
+        share, lost = 100 * rate / workload.limit, 1e6 * (cycle - 1 / workload.limit)
+        table.add(name, share=share, rate=rate, lost=lost, cpu=window.cpu_ms_each, **counts)
     return table
