@@ -59,14 +59,22 @@ rtu_report *rtu_exchange_report(rtu_exchange *x, uint32_t id, rtu_outcome outcom
     return report;
 }
 
-/* Give a report the first `size` received bytes. A read can be late but never early, so the byte
- * that implies the earliest start tells the truth best. */
+/* When the first `size` received bytes began. A read can be late but never early, so the byte that
+ * implies the earliest start tells the truth best. */
+static int64_t began_ns(const rtu_exchange *x, size_t size)
+{
+    int64_t earliest_ns = RTU_NEVER;
+    for (size_t i = 0; i < size; i++)
+        earliest_ns = sooner(earliest_ns, x->rx_ns[i] - wire_ns(x, i + 1));
+    return earliest_ns;
+}
+
+/* Give a report the first `size` received bytes. */
 static void attach(const rtu_exchange *x, rtu_report *report, size_t size)
 {
     report->size = (uint16_t)sooner((int64_t)size, RTU_MAX_FRAME);
     memcpy(report->bytes, x->rx, report->size);
-    for (size_t i = 0; i < size; i++)
-        report->first_ns = sooner(report->first_ns, x->rx_ns[i] - wire_ns(x, i + 1));
+    report->first_ns = sooner(report->first_ns, began_ns(x, size));
 }
 
 static void sight(rtu_exchange *x, rtu_outcome outcome, size_t size)
@@ -360,5 +368,5 @@ int64_t rtu_exchange_nap_until(const rtu_exchange *x)
     if (size < x->rx_size + 3)
         return 0;
     /* Wake before the last byte: the next silence runs from its timestamp. */
-    return x->rx_ns[0] + wire_ns(x, size - 1) - wire_ns(x, 1) * 3 / 4;
+    return began_ns(x, x->rx_size) + wire_ns(x, size) - wire_ns(x, 1) * 3 / 4;
 }

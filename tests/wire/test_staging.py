@@ -7,6 +7,11 @@ import pytest
 
 import rtubus
 from rtubus import Priority
+from rtubus.wire._core import ffi, lib
+from rtubus.wire.driver import Link, to_ns
+from rtubus.wire.frames import seal
+from rtubus.wire.messages import read_request
+from rtubus.wire.timing import Timing
 from tests.support.lines import controller_line, declare
 from tests.support.virtual import virtual
 
@@ -49,3 +54,18 @@ def test_the_line_goes_on_while_the_event_loop_is_blocked(host, backend):
             return port.statistics().replies - bus.statistics().transactions
 
     assert anyio.run(main, backend=backend) >= 10
+
+
+@pytest.mark.parametrize("piece", [1, 2, 8, 14, 32])
+def test_the_engine_never_naps_past_the_end_of_a_reply_that_comes_in_pieces(piece):
+    link, request = Link(Timing(38400), 0.016, echo=False), read_request(1, 3, 0, 16)
+    reply, character = seal(bytes([1, 3, 32]) + bytes(32)), to_ns(link.timing.character)
+    exchange = ffi.new("rtu_exchange *")
+    lib.rtu_exchange_init(exchange, *link.for_core(), 0)
+    job = {"id": 1, "size": 8, "reply_size": len(reply), "request": request.frame}
+    lib.rtu_exchange_begin(exchange, ffi.new("rtu_job *", job), 0)
+    began, naps = 20 * character, []
+    for end in range(piece, len(reply), piece):
+        lib.rtu_exchange_receive(exchange, reply[end - piece : end], piece, began + end * character)
+        naps.append(lib.rtu_exchange_nap_until(exchange))
+    assert began + 36 * character < max(naps) < began + 37 * character
