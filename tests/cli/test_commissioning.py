@@ -1,6 +1,7 @@
 """The commands that commission a device, against simulated controllers on a pty."""
 
 import json
+import os
 import signal
 import threading
 from datetime import datetime, timedelta
@@ -92,6 +93,29 @@ def test_scan_writes_a_plant_that_poll_accepts(host, tmp_path):
     assert "# Unit 3 is left out" in plant.read_text()
     assert "--force" in invoke(*scan, code=2).stderr
     assert rows("identify", plant, "x34_4")[0]["model"] == "X34"
+
+
+def unread(*arguments):
+    """The exit code of a command whose reader has gone, as after `2>&1 | head`."""
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, started(*arguments, stdout=pipe, stderr=pipe) as process:
+        return process.wait(60)
+
+
+def test_a_reader_that_has_gone_hides_no_failure(serve, tmp_path):
+    (controller, unit), path = serve("km1e"), tmp_path / "oven.toml"
+    path.write_text('format = 1\nprofile = "km1e"\n[parameters]\nSP = 12\n')
+    assert unread("diff", *unit, path, "--exit-code") == 1
+    controller.set_available("SP", False)
+    assert unread("restore", *unit, path) == 1
+    assert unread("restore", *unit, tmp_path / "missing.toml") == 2
+
+
+def test_a_reader_that_has_gone_does_not_cost_scan_its_plant_file(serve, tmp_path):
+    (_, (port, *_)), plant = serve("km5"), tmp_path / "plant.toml"
+    assert unread("scan", port, "--units", 1, "--timeout", "1s", "--plant", plant) == 0
+    assert [device.name for device in load_plant(plant).devices] == ["km5_1"]
 
 
 def test_identify_needs_no_profile_and_fails_on_silence(serve):

@@ -1,5 +1,6 @@
 import csv
 import io
+import os
 import subprocess
 import sys
 
@@ -21,7 +22,8 @@ def test_help_imports_no_command():
         "import sys; from rtubus.cli import main; main(['-h'], standalone_mode=False);"
         "print([m for m in sys.modules if m.startswith(('rtubus.cli.', 'pydantic', 'rich'))])"
     )
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).endswith("\n[]\n")
+    output = subprocess.check_output([sys.executable, "-c", code], text=True)
+    assert output.endswith("\n['rtubus.cli.streams']\n")
 
 
 def test_an_unknown_command_gets_a_suggestion():
@@ -40,6 +42,11 @@ def test_a_full_disk_is_exit_1_with_the_cause():
     with open("/dev/full", "w") as full, started("points", "km5", stdout=full) as process:
         assert process.stderr.read() == "error: cannot go on: No space left on device\n"
         assert process.wait() == 1
+
+
+def test_a_closed_stdout_is_no_error():
+    with started("points", "km5", preexec_fn=lambda: os.close(1)) as process:
+        assert (process.stderr.read(), process.wait()) == ("", 0)
 
 
 def test_csv_keeps_text_from_being_a_formula_and_numbers_as_numbers():

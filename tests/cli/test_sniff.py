@@ -77,6 +77,16 @@ def test_what_was_heard_is_kept_when_the_port_is_lost(tap):
         assert "unplugged" in process.stderr.read()
 
 
+def test_a_reader_that_leaves_does_not_cost_the_report(tap, tmp_path):
+    (wire, name), report = tap, tmp_path / "r.html"
+    with started("sniff", name, "--report", report) as process:
+        play(wire, process)
+        process.stdout.close()
+        os.write(wire, ask(1, 1, 2) + answer(1, 1805, 1))
+        assert process.wait(60) == 0
+    assert "listening to another master" in report.read_text()
+
+
 def test_a_silent_line_says_what_to_check(tap):
     assert "no exchange was heard" in invoke("sniff", tap[1], "--for", "50ms", code=1).stderr
 

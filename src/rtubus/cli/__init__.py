@@ -1,13 +1,12 @@
 """The `rtubus` command. A command's module is imported only when it runs."""
 
 import importlib
-import os
 import sys
-from contextlib import suppress
 from typing import Any, NoReturn
 
 import click
 
+from rtubus.cli.streams import abandon, replace_closed, tell
 from rtubus.errors import ConfigError, Error, InvalidValue
 from rtubus.profiles.names import suggest
 
@@ -65,15 +64,16 @@ class Commands(click.Group):
                 formatter.write_dl([(f"{name:8}", row[1]) for name, row in section.items()])
 
     def invoke(self, ctx: click.Context) -> Any:
+        replace_closed()
         try:
             return super().invoke(ctx)
         except Error as error:
             _fail(str(error), WRONG if isinstance(error, ConfigError | InvalidValue) else FAILED)
         except BrokenPipeError:  # the reader has had enough, as `head` does
-            _abandon_stdout()
+            abandon(sys.stdout)
             sys.exit(0)
         except OSError as error:
-            _abandon_stdout()
+            abandon(sys.stdout)
             _fail(f"{error.filename or 'cannot go on'}: {error.strerror or error}", FAILED)
         except KeyboardInterrupt:
             sys.exit(130)
@@ -81,17 +81,8 @@ class Commands(click.Group):
 
 def _fail(message: str, code: int) -> NoReturn:
     for line in message.splitlines():
-        click.echo(f"error: {line}", err=True)
+        tell(f"error: {line}")
     sys.exit(code)
-
-
-def _abandon_stdout() -> None:
-    """Keep Python from failing again as it flushes at exit."""
-    try:
-        sys.stdout.flush()
-    except OSError:
-        with suppress(OSError), open(os.devnull, "wb") as nowhere:
-            os.dup2(nowhere.fileno(), sys.stdout.fileno())
 
 
 @click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"]})

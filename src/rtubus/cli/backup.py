@@ -15,6 +15,7 @@ from rtubus.cli.calling import on_device
 from rtubus.cli.changes import dry_run_option, print_changes, print_report, progress_bar
 from rtubus.cli.output import counted, format_option, notice, print_rows, print_text
 from rtubus.cli.running import run
+from rtubus.cli.streams import tell
 from rtubus.cli.target import Target, target_arguments
 from rtubus.errors import ConfigError
 
@@ -97,7 +98,7 @@ def restore(target: Target, file: str, dry_run: bool, force: bool, form: str) ->
         print_changes(error.report, form)
         raise
     except SystemExit:
-        click.echo(latest or "Nothing was written.", err=True)
+        tell(str(latest or "Nothing was written."))
         if latest:
             print_changes(latest, form)
         raise

@@ -11,6 +11,7 @@ import click
 
 from rtubus.cli.output import print_text, printable, table_text
 from rtubus.cli.running import F
+from rtubus.cli.streams import reader_may_leave
 from rtubus.errors import ConfigError
 from rtubus.plant import Plant, PlantBus
 from rtubus.plant.measure.advice import advise
@@ -59,11 +60,12 @@ def subjects_of(bus: PlantBus) -> list[Subject]:
 def give_out(lines: Sequence[LineFigures], form: str, report: Path | None) -> None:
     """Print a table or JSON, or nothing for another `form`, and write the report."""
     try:
-        if form == "json":
-            print_text(as_json(lines))
-        elif form == "table":
-            print_text("\n".join(map(_text, lines)))
-    finally:  # a reader that has gone must not cost the report
+        with reader_may_leave():
+            if form == "json":
+                print_text(as_json(lines))
+            elif form == "table":
+                print_text("\n".join(map(_text, lines)))
+    finally:  # output that fails must not cost the report
         if report is not None:
             from rtubus.plant.measure.report import html_report
 

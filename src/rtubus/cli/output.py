@@ -16,6 +16,7 @@ from rich.cells import cell_len
 from rich.console import Console
 
 from rtubus.cli.running import quiet
+from rtubus.cli.streams import reader_may_leave, tell
 from rtubus.errors import ConfigError
 from rtubus.wire.threads import in_thread
 
@@ -34,7 +35,7 @@ def console(*, stderr: bool = False) -> Console:
 def notice(text: str) -> None:
     """Tell the user something on stderr, unless --quiet was given."""
     if not quiet():
-        click.echo(text, err=True)
+        tell(text)
 
 
 class _Duration(click.ParamType[float]):
@@ -115,12 +116,13 @@ def _csv_cell(value: object) -> object:
 
 def print_rows(columns: Sequence[str], rows: Iterable[Row], form: str = "table") -> None:
     """Print rows on stdout in one of `FORMATS`. Cells are text, numbers, truth values or None."""
-    if form == "jsonl":
-        print_text(jsonl_text(columns, rows))
-    elif form == "csv":
-        print_text(csv_text([columns, *rows]))
-    else:
-        print_text(table_text(columns, rows))
+    with reader_may_leave():
+        if form == "jsonl":
+            print_text(jsonl_text(columns, rows))
+        elif form == "csv":
+            print_text(csv_text([columns, *rows]))
+        else:
+            print_text(table_text(columns, rows))
 
 
 def print_text(text: str) -> None:

@@ -17,6 +17,7 @@ import click
 from anyio.abc import TaskStatus
 
 from rtubus.bus.tasks import plain_task_group
+from rtubus.cli.streams import tell
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -84,7 +85,7 @@ def run(main: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T
     finally:
         stop.watchdog.cancel()
     if not results:
-        click.echo("interrupted", err=True)
+        tell("interrupted")
         sys.exit(128 + (stop.signal or signal.SIGINT))
     return results[0]
 
@@ -119,11 +120,7 @@ class _Log(logging.Handler):
             text = f"{time.strftime('%H:%M:%S', time.localtime(record.created))} {text}"
         if record.exc_info and record.exc_info[1] is not None:
             text += f": {record.exc_info[1]!r}"
-        try:
-            # Looked up each time, since a live view puts its own in place.
-            print(text, file=sys.stderr, flush=True)
-        except OSError:  # a log that cannot be written must not stop the line
-            self.setLevel(logging.CRITICAL + 1)
+        tell(text)
 
 
 def _set_level(context: click.Context, name: str, level: int) -> logging.Logger:

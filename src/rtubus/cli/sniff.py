@@ -12,8 +12,9 @@ import click
 
 from rtubus.bus.tasks import plain_task_group
 from rtubus.cli.measuring import give_out, named_bus, report_option, subjects_of
-from rtubus.cli.output import DURATION, Outlet, notice, printable
+from rtubus.cli.output import DURATION, Outlet, notice, print_text, printable
 from rtubus.cli.running import log_options, run, until_stopped
+from rtubus.cli.streams import reader_may_leave
 from rtubus.cli.target import is_plant_file, with_line
 from rtubus.errors import ConfigError, NoReply, PortLost
 from rtubus.plant import PlantBus, load_plant
@@ -86,7 +87,8 @@ def sniff(
     figures, lost = run(_sniff, port, bus, link, seconds, render)
     if figures.transactions:
         if render is _text_line:
-            click.echo()
+            with reader_may_leave():
+                print_text("\n")
         give_out([figures], form, report)
     if lost is not None:
         raise lost
@@ -146,7 +148,7 @@ async def _sniff(
     port = await open_tap(name, link.timing)
     sniffer = Sniffer(bus.name, link, subjects_of(bus), anyio.current_time())
     try:
-        with until_stopped(seconds):
+        with reader_may_leave(), until_stopped(seconds):
             notice(f"listening to {name} at {link.timing}" + "; Ctrl-C ends" * (seconds is None))
             async with plain_task_group() as group:
                 if render is not None:
@@ -157,7 +159,8 @@ async def _sniff(
     finally:
         figures = sniffer.figures(name, anyio.current_time())
         await port.aclose()
-    await show()
+    with reader_may_leave():
+        await show()
     if left_out:
         notice(f"{left_out} exchanges were not shown, because the output was not being read")
     return figures, lost

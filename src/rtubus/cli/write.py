@@ -8,6 +8,7 @@ import click
 from rtubus.cli.addresses import as_address, as_integer, only_for_addresses, table_option
 from rtubus.cli.output import format_option, notice, print_rows
 from rtubus.cli.running import run
+from rtubus.cli.streams import tell
 from rtubus.cli.target import Target, target_arguments
 from rtubus.errors import InvalidValue
 from rtubus.profiles import Point, Profile
@@ -91,7 +92,7 @@ def _send(main: Callable[..., Awaitable[Rows]], *arguments: object) -> Rows:
     try:
         return run(main, *arguments)
     except SystemExit:
-        click.echo("The write may have gone out: read the device to learn.", err=True)
+        tell("The write may have gone out: read the device to learn.")
         raise
 
 
