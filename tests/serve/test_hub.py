@@ -90,6 +90,23 @@ async def test_a_value_that_cannot_be_read_after_a_write_stays_marked_and_is_no_
 
 
 @virtual
+async def test_a_failed_reading_after_a_write_is_announced_and_tried_again():
+    async with running_hub(pv_every=600) as (hub, oven, line):
+        with hub.feed() as feed:
+            await feed.get(100)
+            await write(hub, oven, 55)
+            line.faults.script("lost_reply")
+            with anyio.fail_after(2):
+                told = await feed.get(100)
+            assert [entry.is_stale(anyio.current_time()) for entry in told] == [True, True]
+        await anyio.sleep(10)
+        assert (latest(oven, "setpoint")["value"], latest(oven, "setpoint")["stale"]) == (55, False)
+        line.clear_log()
+        await anyio.sleep(60)
+        assert reads(line) == []
+
+
+@virtual
 async def test_every_point_goes_offline_with_its_device_and_returns_with_it():
     async with running_hub() as (hub, oven, line):
         line.devices[0].online = False

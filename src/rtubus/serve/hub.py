@@ -4,7 +4,7 @@ import logging
 import math
 from collections import Counter
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Generic, TypeVar
 
 import anyio
@@ -29,6 +29,7 @@ PATIENCE = 10.0
 """How long a client's request may wait for the line."""
 REFRESH_PAUSE = 0.1
 """A burst of writes to a device is followed by one reading of it, not by one each."""
+REFRESH_RETRY = 5.0
 CATCH_UP = 1.0
 SNAPSHOT_LIFE = 0.5
 SLICE = 20
@@ -77,6 +78,7 @@ class Hub:
     async def run(self) -> None:
         async with anyio.create_task_group() as group:
             group.start_soon(self._follow_writes)
+            group.start_soon(self._retry_refreshes)
             while readings := await self._stream.batch():
                 self._take(readings)
 
@@ -189,7 +191,9 @@ class Hub:
         self.writes[door, kind] += 1
 
     def _take(self, readings: list[Reading]) -> None:
-        entries = [entry for each in readings for entry in self.stations[each.device].take(each)]
+        self._tell([entry for each in readings for entry in self.stations[each.device].take(each)])
+
+    def _tell(self, entries: list[Entry]) -> None:
         for feed in self._feeds:
             feed.put(entries)
 
@@ -202,9 +206,11 @@ class Hub:
     async def _refresh(self) -> None:
         async def refresh(station: Station) -> None:
             written_at = station.written_at
-            with suppress(Error):  # the values stay marked as stale until their polls succeed
+            try:
                 if keys := station.outdated():
                     await self._fetch(station, keys)
+            except Error:  # subscribers still hold these as current
+                self._tell([station.entries[key] for key in station.outdated()])
             if station.written_at == written_at:
                 self._written.discard(station)
 
@@ -218,6 +224,15 @@ class Hub:
             await anyio.sleep(REFRESH_PAUSE)
             self._wrote = anyio.Event()
             await self._refresh()
+
+    async def _retry_refreshes(self) -> None:
+        """One lost reply must not leave the points of a slow poll stale for a whole period."""
+        while True:
+            await anyio.sleep(REFRESH_RETRY)
+            for station in self.stations.values():
+                if station.written_at > -math.inf and station.outdated():
+                    self._written.add(station)
+                    self._wrote.set()
 
     async def _take_statistics(self) -> dict[str, BusStatistics]:
         statistics = {}
