@@ -174,6 +174,23 @@ def test_retained_commands_are_ignored_and_bad_ones_answered(broker):
         assert service.sims["oven"].get("setpoint") == 13
 
 
+def test_commands_that_wait_at_a_stop_are_answered_and_logged(broker, caplog):
+    patient = bus("ovens", device("oven", 1), timeout=3)
+    with broker.watch() as payloads:
+        with serving(patient, mqtt=broker.settings(), allow_writes=True) as service:
+            eventually(lambda: values(payloads))
+            service.sims["oven"].online = False
+            for number in range(3):
+                command = json.dumps({"value": 50 + number, "id": number})
+                broker.publish("rtubus/set/oven/setpoint", command)
+            broker.publish("rtubus/set/stove/setpoint", "0")  # its answer shows that all have come
+            eventually(lambda: payloads("rtubus/result/stove/setpoint"))
+        eventually(lambda: payloads("rtubus/status") == ["online", "offline"])
+        results = [(each["id"], each["error"]) for each in payloads("rtubus/result/oven/setpoint")]
+    assert results == [(0, "outcome_unknown"), (1, "port_lost"), (2, "port_lost")]
+    assert caplog.text.count("mqtt 'rtubus/set/oven/setpoint'") == 3
+
+
 def test_a_name_stays_one_level_and_a_read_only_service_says_so(broker):
     odd = bus("ovens", device("a/+#%é", 1))
     with broker.watch() as payloads, serving(odd, mqtt=broker.settings()) as service:

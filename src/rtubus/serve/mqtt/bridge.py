@@ -9,7 +9,7 @@ import anyio
 from anyio.abc import TaskGroup
 from paho.mqtt.client import MQTTMessage
 
-from rtubus.errors import ConfigError, Error, Overloaded
+from rtubus.errors import ConfigError, Error, OutcomeUnknown, Overloaded, PortLost
 from rtubus.profiles import Kind, Quality
 from rtubus.serve.commands import Command, command_of, describe, id_of, parse_body, to_json
 from rtubus.serve.hub import PATIENCE, Hub
@@ -142,7 +142,18 @@ class Bridge:
                     self._report(where, {**label, "result": result})
                 except Error as error:
                     self._report(where, {**label, **describe(error)})
+                except anyio.get_cancelled_exc_class():
+                    self._abandon(orders)
+                    raise
             orders.popleft()
+
+    def _abandon(self, orders: deque[Order]) -> None:
+        """Answer the command that is under way, and those behind it, as the service stops."""
+        first, *rest = orders
+        unknown = OutcomeUnknown("the service stopped, and it may have been sent")
+        self._report(first.topic, {**first.label, **describe(unknown)})
+        for order in rest:
+            self._refuse(order.topic, order.label, PortLost("the service stopped before its turn"))
 
     def _refuse(self, where: str, label: dict[str, int | str], error: Error) -> None:
         self._hub.log_write("mqtt", repr(where), "a command", error)
