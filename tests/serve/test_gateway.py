@@ -219,6 +219,14 @@ def test_a_write_is_logged_with_its_source(caplog):
     assert f"modbus 127.0.0.1:{port}: oven2 holding 0x{SETPOINT:04X} = [55]: written" in caplog.text
 
 
+def test_a_write_that_is_malformed_or_for_no_unit_is_logged(caplog):
+    with gateway() as (_, client):
+        assert client.exception(77, pdu(6, SETPOINT, 55)) == 0x0A
+        assert client.exception(1, pdu(16, SETPOINT, 2)) == 3
+        assert client.exception(77, pdu(3, PV, 1)) == 0x0A
+    assert caplog.text.count("modbus 127.0.0.1:") == 2
+
+
 def test_no_function_gets_round_the_guard():
     address = KM5.point("bAud").write_address
     with gateway() as (service, client):
@@ -260,6 +268,18 @@ def test_a_map_or_a_port_for_each_bus_reaches_every_device():
         with ModbusClient(service.gateways[1]) as cold:
             assert cold.read(1, 0x200) == [222]
             assert cold.exception(2, pdu(3, 0x200, 1)) == 0x0A
+
+
+def test_asking_for_a_mapped_unit_that_is_not_there_leaves_the_plant_healthy():
+    ovens = bus("ovens", device("oven1", 1), timeout=0.3)
+    with gateway(ovens, mappings=("1-9=ovens:1-9",)) as (service, client):
+
+        def states():
+            (line,) = service.client.get("/api/statistics").json()["buses"]
+            return [unit["state"] for unit in line["units"]]
+
+        eventually(lambda: client.exception(5, pdu(3, PV, 1)) and states() == ["online", "offline"])
+        assert service.client.get("/health").json()["status"] == "ok"
 
 
 def test_a_number_that_two_devices_share_reaches_neither(caplog):

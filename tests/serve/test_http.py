@@ -155,6 +155,15 @@ def test_a_bad_write_is_not_sent(service, body):
     assert writes(service.lines["ovens"]) == before
 
 
+@pytest.mark.parametrize(
+    ("path", "body"),
+    [(SETPOINT, "{"), (f"{SETPOINT}?force=1", "5"), ("/api/devices/stove/values/setpoint", "5")],
+)
+def test_a_write_that_is_not_understood_is_logged(service, caplog, path, body):
+    assert service.client.put(path, content=body, headers=BEARER).is_client_error
+    assert caplog.text.count("http 127.0.0.1:") == 1
+
+
 def test_a_dangerous_point_needs_force(service):
     response = service.client.put("/api/devices/oven1/values/Add", content="9", headers=BEARER)
     assert "needs force" in response.json()["message"]

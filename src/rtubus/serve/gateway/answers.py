@@ -35,9 +35,11 @@ class Gateway:
     def recall(self, number: int, pdu: bytes) -> bytes | None:
         """The reply to a request for the unit identifier `number`, unless that takes `ask`."""
         function = pdu[0]
+        if function not in READS:
+            return None
         if number not in self._targets:
-            return self._exception(function, PortLost(f"no unit has the identifier {number}"))
-        if function not in READS or not self._max_age:
+            return self._exception(function, _no_unit(number))
+        if not self._max_age:
             return None
         bus, unit, _ = self._targets[number]
         try:
@@ -54,7 +56,7 @@ class Gateway:
             if pdu[0] in READS:
                 reply = await self._read(self._targets[number], pdu, deadline)
             else:
-                reply = await self._write(self._targets[number], pdu, peer, deadline)
+                reply = await self._write(number, pdu, peer, deadline)
         except Error as error:
             return self._exception(pdu[0], error)
         self._answers["line"] += 1
@@ -74,13 +76,21 @@ class Gateway:
             return pdus.read_reply(function, values)
         raise _too_late()
 
-    async def _write(self, target: Target, pdu: bytes, peer: Address, deadline: float) -> bytes:
+    async def _write(self, number: int, pdu: bytes, peer: Address, deadline: float) -> bytes:
         """Any function that is not a plain read may change the device, so it counts as a write."""
-        bus, unit, station = target
-        function, profile = pdu[0], station.device.profile if station else None
+        function = pdu[0]
+        try:
+            if number not in self._targets:
+                raise _no_unit(number)
+            if function in MAX_COUNT:
+                table, address, values = pdus.parse_write(pdu)
+        except Error as error:
+            self._hub.log_write("modbus", str(peer), f"unit {number} {pdu.hex(' ')}", error)
+            raise
+        bus, unit, station = self._targets[number]
+        profile = station.device.profile if station else None
         what = station.name if station else f"{bus.name} unit {unit}"
         if function in MAX_COUNT:
-            table, address, values = pdus.parse_write(pdu)
             what += f" {table} 0x{address:04X} = {list(values)}"
         else:
             what += f" function {function} {pdu[1:].hex(' ')}".rstrip()
@@ -107,6 +117,10 @@ class Gateway:
                 reply = await bus.request(unit, pdu)
         self._hub.log_write("modbus", str(peer), what, WriteResult.WRITTEN)
         return reply
+
+
+def _no_unit(number: int) -> PortLost:
+    return PortLost(f"no unit has the identifier {number}")
 
 
 def _too_late() -> Overloaded:

@@ -108,7 +108,7 @@ class Api:
         return handler, names
 
     async def _render_health(self) -> Response:
-        health = views.health(await self._hub.statistics.get())
+        health = views.health(self._hub.stations.values(), await self._hub.statistics.get())
         return Response(to_json(health), 503 if health["status"] == "down" else 200)
 
     async def _render_statistics(self) -> Response:
@@ -168,18 +168,21 @@ class Api:
         ]
 
     async def _put(self, request: Request, device: str, point: str) -> Response:
-        hub, source = self._hub, str(request.peer)
+        hub, source, what = self._hub, str(request.peer), f"{device!r:.100} {point!r:.100}"
         try:
             if hub.allow_writes:
                 self._access.check_write(request)
         except (Rejected, ReadOnly):
-            what = f"{device!r:.100} {point!r:.100}"
             hub.log_write("http", source, what, ReadOnly("no valid token came with it"))
             raise
-        _check_query(request)
-        fields = parse_body(request.body)
-        label, command = id_of(fields), command_of(fields)
-        result = await hub.write("http", source, hub.station(device), point, command)
+        try:
+            _check_query(request)
+            fields = parse_body(request.body)
+            label, command, station = id_of(fields), command_of(fields), hub.station(device)
+        except Error as error:
+            hub.log_write("http", source, what, error)
+            raise
+        result = await hub.write("http", source, station, point, command)
         return Response(to_json({**label, "result": result}))
 
     async def _get_events(self, request: Request) -> Response:

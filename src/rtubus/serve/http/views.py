@@ -1,6 +1,6 @@
 """The JSON forms of devices, points, statistics and health."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from rtubus.profiles import Point
@@ -48,18 +48,21 @@ def unit(bus: BusStatistics, unit: UnitStatistics) -> Json:
     return {**vars(unit), "state": state_of(bus, unit), "polls": polls}
 
 
-def health(statistics: Mapping[str, BusStatistics]) -> Json:
+def health(stations: Iterable[Station], statistics: Mapping[str, BusStatistics]) -> Json:
+    """Of the plant's own devices: a gateway client can ask for a unit that never existed."""
+    devices = [device(station, statistics) for station in stations]
+    offline = [each for each in devices if each["state"] == "offline"]
     buses = [
         {
             "name": bus.name,
             "connected": bus.connected,
             "port_error": bus.port_error,
             "overloaded": bus.overloaded,
-            "offline": [u.name for u in bus.units.values() if state_of(bus, u) == "offline"],
+            "offline": [each["name"] for each in offline if each["bus"] == bus.name],
         }
         for bus in statistics.values()
     ]
-    states = {state_of(bus, u) for bus in statistics.values() for u in bus.units.values()}
+    states = {each["state"] for each in devices}
     if states == {"offline"} or not any(bus["connected"] for bus in buses):
         status = "down"
     elif any(bus["offline"] or bus["overloaded"] or not bus["connected"] for bus in buses):
