@@ -62,6 +62,16 @@ def test_a_backup_never_replaces_its_plant_file(tmp_path):
     assert "a file of its own" in invoke("backup", plant, 1, plant, code=2).stderr
 
 
+def test_a_backup_replaces_an_earlier_one_but_not_a_profile(serve, tmp_path):
+    (_, unit), path = serve("km1e"), tmp_path / "meter.toml"
+    path.write_text(text := '[[point]]\nname = "power"\naddress = 0\n')
+    assert "is not a backup" in invoke("backup", *unit, path, code=2).stderr
+    assert path.read_text() == text
+    path.write_text('format = 1\nprofile = "km1e"\n[Parameters]\nSP = 12\n')
+    invoke("backup", *unit, path)
+    assert load_backup(path).parameters["SP"] == 100
+
+
 def test_an_interrupted_restore_accounts_for_every_parameter(serve, tmp_path):
     (controller, unit), path = serve("x34"), tmp_path / "cold.toml"
     values = {f"event{n}.minute": 59 for n in range(1, 15)}

@@ -1,6 +1,5 @@
 """`rtubus backup`, `diff` and `restore`."""
 
-import os
 from collections.abc import Callable
 from dataclasses import astuple
 
@@ -18,6 +17,7 @@ from rtubus.cli.running import run
 from rtubus.cli.streams import tell
 from rtubus.cli.target import Target, target_arguments
 from rtubus.errors import ConfigError
+from rtubus.profiles.files import read_document
 
 
 @click.command()
@@ -30,7 +30,8 @@ def backup(target: Target, file: str) -> None:
       rtubus backup plant.toml oven1 oven1.toml
       rtubus backup /dev/ttyUSB0 7 --profile x34 cold-room.toml
 
-    FILE is replaced all at once, and is left alone if the backup fails.
+    FILE is replaced all at once, and is left alone if the backup fails. A TOML file of another
+    kind, such as a plant file or a profile, is not replaced.
     """
     if file != "-":
         _check_destination(file)
@@ -113,8 +114,12 @@ def _load(target: Target, file: str) -> Backup:
 
 
 def _check_destination(file: str) -> None:
-    destination = check_destination(file)
-    arguments = click.get_current_context().params
-    for given in filter(None, (arguments["target"], arguments["profile"])):
-        if os.path.isfile(given) and destination.exists() and destination.samefile(given):
-            raise ConfigError(f"the backup would replace {given}; give it a file of its own")
+    """Plant files, profiles and programs have names much like a backup's."""
+    if not check_destination(file).exists():
+        return
+    try:
+        keys = {key.strip().casefold() for key in read_document(file, "file").data}
+    except ConfigError:
+        return
+    if keys and "parameters" not in keys:
+        raise ConfigError(f"{file} exists and is not a backup; give the backup a file of its own")
