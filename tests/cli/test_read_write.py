@@ -3,6 +3,7 @@ import time
 
 import pytest
 
+from rtubus.sim import Line, RawDevice
 from tests.support.cli import invoke, started
 from tests.support.lines import reads, writes
 from tests.support.peers import pymodbus_server
@@ -95,6 +96,15 @@ def test_a_dangerous_point_needs_force_by_name_and_by_address(rig):
     assert writes(line) == [(1, 6, address, (9,))]
 
 
+def test_text_is_written_with_its_leading_spaces(host, tmp_path):
+    (profile := tmp_path / "sign.toml").write_text(
+        'point = [{ name = "line", address = 0, type = "text", registers = 2, access = "rw" }]'
+    )
+    sign = RawDevice(1, holding={0: 0, 1: 0})
+    invoke("write", host.pty(Line([sign])).name, 1, "-p", profile, "line", "  42", "--timeout", 2)
+    assert sign.holding == {0: 0x2020, 1: 0x3432}
+
+
 def test_unit_0_broadcasts(tmp_path):
     with on_ptys(tmp_path, bus(device("1-2"))) as (path, simulation):
         result = invoke("write", path, 0, "setpoint", 150)
@@ -140,6 +150,7 @@ def test_a_silent_unit_is_exit_1(rig):
         ("write PLANT oven1 setpoint hot", "setpoint: "),
         ("write PLANT oven1 pv 1", "read-only"),
         ("write PLANT oven1 ti 1 TI 2", "given twice"),
+        ("write PLANT oven1 setpoint 150 dp 0", "put dp first"),
         ("write PLANT oven1 ti 1 --verfy", "--verify"),
         ("write /nowhere 1 5", "at least one value"),
         ("write /nowhere 1 5 1.5", "whole numbers"),

@@ -17,12 +17,13 @@ from rtubus.wire.messages import BROADCAST, as_bits, as_words
 Rows = list[tuple[object, ...]]
 
 BITS = {"on": 1, "true": 1, "off": 0, "false": 0}
+NEGATIVE = r"(?=-[.,]?\d)"
 
 
 class _TakesNegatives(click.Command):
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         # With a space before it, click does not take -18 for an option.
-        return super().parse_args(ctx, [re.sub(r"^(?=-[.,]?\d)", " ", arg) for arg in args])
+        return super().parse_args(ctx, [re.sub(f"^{NEGATIVE}", " ", arg) for arg in args])
 
 
 @click.command(cls=_TakesNegatives)
@@ -53,7 +54,7 @@ def write(
       rtubus write /dev/ttyUSB0 7 --profile km5 SPLL=0 SPHL=300
       rtubus write /dev/ttyUSB0 7 0x2802 40 41
     """
-    words = [word.strip() for word in what]
+    words = [re.sub(f"^ {NEGATIVE}", "", word) for word in what]
     address = as_address(target, words[0])
 
     async def write_points(values: dict[str, str]) -> Rows:
@@ -99,7 +100,7 @@ def _send(main: Callable[..., Awaitable[Rows]], *arguments: object) -> Rows:
 def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
     """Pair up POINT VALUE and POINT=VALUE, and check all that can be before the port is opened."""
     values: dict[str, str] = {}
-    seen: set[Point] = set()
+    seen: list[Point] = []
     rest = iter(words)
     for word in rest:
         name, joined, text = word.partition("=")
@@ -108,11 +109,17 @@ def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
             raise click.UsageError(f"{name} needs a value")
         if point in seen:
             raise click.UsageError(f"{point.name} is given twice")
+        if rescaled := [each.name for each in seen if each.selector == point.name]:
+            raise click.UsageError(
+                f"put {name} first: it changes the meaning of {', '.join(rescaled)}"
+            )
         try:
             point.check(value)
         except InvalidValue as error:
+            if name == point.name:
+                raise
             raise InvalidValue(f"{name}: {error}") from None
-        seen.add(point)
+        seen.append(point)
         values[name] = value
     return values
 
@@ -122,7 +129,7 @@ def _raw_values(words: list[str], *, bits: bool) -> tuple[int, ...]:
         raise click.UsageError("an address needs at least one value")
     values = []
     for word in words:
-        value = BITS.get(word.lower(), as_integer(word)) if bits else as_integer(word)
+        value = BITS.get(word.strip().lower(), as_integer(word)) if bits else as_integer(word)
         if value is None:
             raise InvalidValue(f"an address takes whole numbers, in decimal or 0x, not {word!r}")
         values.append(value)
