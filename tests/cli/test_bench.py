@@ -4,6 +4,7 @@ import re
 
 import pytest
 
+from rtubus.sim import Controller, Line
 from tests.support.cli import invoke
 from tests.support.lines import controller_line
 
@@ -71,6 +72,7 @@ def test_a_missing_extra_is_explained_before_anything_is_sent(host, tmp_path, mo
         ("--simulated --bus oven", "did you mean 'ovens'"),
         ("--simulated --for 0", "more than 0"),
         ("--simulated --address 70000", "0 to 65535"),
+        ("--simulated --address pv", "not a number"),
         ("--simulated --report plant.toml", "ends in .html"),
         ("--simulated --report missing/report.html", "not a folder"),
         ("missing-port --simulated", "not with a port"),
@@ -78,6 +80,11 @@ def test_a_missing_extra_is_explained_before_anything_is_sent(host, tmp_path, mo
 )
 def test_a_wrong_call_is_explained(arguments, message):
     assert message in invoke("bench", *arguments.split(), code=2).stderr
+
+
+def test_units_that_refuse_the_usual_addresses_get_the_cure(host):
+    port = host.pty(Line([Controller(1, "x34")]))
+    assert "the right profile" in invoke("bench", port.name, "--units", 1, code=1).stderr
 
 
 def test_a_missing_port_fails(tmp_path):

@@ -9,6 +9,7 @@ from typing import Any
 import click
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from rtubus.cli.addresses import as_integer
 from rtubus.cli.measuring import give_out, named_bus, report_option, subjects_of
 from rtubus.cli.output import DURATION, console, notice, printable
 from rtubus.cli.running import quiet, run
@@ -27,9 +28,9 @@ SAMPLE_LATENCIES = (0.005, 0.005, 0.006, 0.005, 0.026, 0.005, 0.007, 0.005)
 
 
 def _address(text: str) -> int:
-    address = int(text, 16 if text.lower().startswith("0x") else 10)
-    if not 0 <= address <= 0xFFFF:
-        raise ValueError(f"{text} is not from 0 to 65535")
+    address = as_integer(text)
+    if address is None or not 0 <= address <= 0xFFFF:
+        raise ValueError(f"{text} is not a number from 0 to 65535")
     return address
 
 

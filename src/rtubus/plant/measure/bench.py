@@ -185,7 +185,10 @@ async def _read(bus: Bus, reach: _Reach, size: int, tries: int) -> None:
 
 def _nothing_to_read(bus: Bus, timing: Timing, reaches: list[_Reach]) -> NoReply:
     if refusal := next((reach.refusal for reach in reaches if reach.refusal), None):
-        return NoReply(f"no unit could be read: {refusal}")
+        return NoReply(
+            f"no unit could be read: {refusal}. Give the right profile, or the address of "
+            "holding registers that exist"
+        )
     return NoReply(
         f"{bus.name}: no unit answered; check the unit numbers, the line's settings ({timing}) "
         "and the wiring (A and B swapped?)"
