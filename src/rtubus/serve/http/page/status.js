@@ -123,6 +123,10 @@ function mapSquare({ bus, unit, title, tone }) {
   square.href = `#${encodeURIComponent(bus.name)}-${unit.unit}`;
   square.title = `${unit.name}: ${title}`;
   square.tabIndex = -1;
+  square.addEventListener("click", () => {
+    byId("filter").value = ""; // it may hide the row that the square leads to
+    showDevices();
+  });
   return square;
 }
 
@@ -170,8 +174,10 @@ function showDevices() {
 function show({ buses }, { devices }, { values }) {
   const known = new Map(devices.map(({ name, profile }) => [name, { profile, values: [] }]));
   for (const value of values) known.get(value.device)?.values.push(value);
+  // A gateway client can ask for a unit that never existed.
+  const exists = (unit) => known.has(unit.name) || unit.replies > 0;
   const lines = buses.map((bus) =>
-    bus.units.map((unit) => {
+    bus.units.filter(exists).map((unit) => {
       const device = known.get(unit.name);
       return judge(bus, unit, device?.profile ?? "", device?.values ?? []);
     }),
