@@ -34,6 +34,23 @@ async def test_a_silent_unit_says_offline_once_fails_fast_and_is_found_again():
 
 
 @virtual
+async def test_a_slow_poll_hears_at_once_of_a_unit_that_a_call_found_dead_and_finds_it_again():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        [oven] = declare(bus, line)
+        async with bus.poll(oven, ["pv"], every=600) as stream:
+            assert len(await collect(stream, 1)) == 1
+            line.devices[0].online = False
+            with pytest.raises(rtubus.NoReply):
+                await oven.read("Pb")
+            assert [r.quality for r in await collect(stream, 0.1)] == ["offline"]
+            line.devices[0].online = True
+            assert [r.quality for r in await collect(stream, 16)] == ["good"]
+            [next_round] = await collect(stream, 600)
+    assert next_round.time == pytest.approx(600, abs=0.1)
+
+
+@virtual
 async def test_three_dead_units_cost_a_full_line_under_three_percent():
     line = controller_line(32, log=0)
     async with (

@@ -45,13 +45,13 @@ class _Staged(NamedTuple):
 
 class Dispatcher:
     def __init__(
-        self, settings: Settings, now: float, on_return: Callable[[Unit, float], None]
+        self, settings: Settings, now: float, on_change: Callable[[Unit, float], None]
     ) -> None:
         self.settings = settings
         self.units: dict[int, Unit] = {}
         self.lanes: Lanes[Work] = Lanes()
         self.meter = Meter(settings.link.timing, now)
-        self.watch = Watch(settings.name, settings.link, self.meter, on_return)
+        self.watch = Watch(settings.name, settings.link, self.meter, on_change)
         self.echo = settings.link.echo
         self.port_error: PortLost | None = None
         self.reorder = False

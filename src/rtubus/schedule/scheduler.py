@@ -25,7 +25,7 @@ class Stage(Protocol):
 
 class Scheduler:
     def __init__(self, settings: Settings, now: float) -> None:
-        self.dispatcher = Dispatcher(settings, now, self._returned)
+        self.dispatcher = Dispatcher(settings, now, self._changed)
         self.reads = Reads(self.dispatcher)
         self.writes = Writes(self.dispatcher)
         self.trace: Callable[[Request | None, Report], None] | None = None
@@ -92,7 +92,7 @@ class Scheduler:
     def _advance(self, now: float) -> float:
         return min(self.writes.advance(now), self.reads.advance(now), self.dispatcher.advance(now))
 
-    def _returned(self, unit: Unit, now: float) -> None:
+    def _changed(self, unit: Unit, now: float) -> None:
         self.reads.wake(unit, now)
 
     def _wake_polls(self, now: float) -> None:

@@ -26,9 +26,10 @@ WARN_EVERY = 60.0
 
 class Watch:
     def __init__(
-        self, name: str, link: Link, meter: Meter, on_return: Callable[[Unit, float], None]
+        self, name: str, link: Link, meter: Meter, on_change: Callable[[Unit, float], None]
     ) -> None:
-        self._name, self._link, self._meter, self._on_return = name, link, meter, on_return
+        """`on_change` is told of a unit that has gone offline or come back."""
+        self._name, self._link, self._meter, self._on_change = name, link, meter, on_change
         self.offline: set[Unit] = set()
         self._doubt_until = -math.inf  # until when any unit may still send a late reply
         self._doubled_until: dict[Unit, float] = {}
@@ -99,6 +100,7 @@ class Watch:
         if report.outcome is Outcome.TIMEOUT and health.missed():
             self.offline.add(unit)
             log.warning("%s is offline; %s", unit.label, causes.SILENT)
+            self._on_change(unit, report.ended)
         if health.offline:
             cost = health.timeout() + len(job.request.frame) * self._link.timing.character
             crowded = len(self.offline) * cost / PROBE_SHARE if self._busy(report.ended) else 0.0
@@ -145,7 +147,7 @@ class Watch:
         if unit.health.answered():
             self.offline.discard(unit)
             log.warning("%s is back online", unit.label)
-            self._on_return(unit, now)
+            self._on_change(unit, now)
 
     def _guard(self, transfer: Transfer, job: Job, report: Report) -> None:
         ended = self._request_end(job, report)
