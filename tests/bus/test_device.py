@@ -203,3 +203,15 @@ async def test_a_broadcast_by_name_is_refused_when_scales_differ_or_are_unknown(
         with pytest.raises(rtubus.InvalidValue, match=r"\[210\].*\[21\]"):
             await bus.device(0, "km5").write("setpoint", 21)
     assert not writes(line)
+
+
+@virtual
+async def test_a_value_is_not_written_before_a_scale_that_would_change_it():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        [oven] = declare(bus, line)
+        with pytest.raises(rtubus.InvalidValue, match="put dP first"):
+            await oven.write_many({"setpoint": 150, "dP": 0})
+        assert not line.requests
+        await oven.write_many({"dP": 0, "setpoint": 150})
+        assert (await oven.read("setpoint")).value == 150

@@ -190,6 +190,7 @@ def test_a_poll_streams_named_values_and_survives_a_lost_port(rig):
                 assert await until(stream, "offline") == {"unit1": None, "unit2": None}
                 with pytest.raises(rtubus.PortLost):
                     await first.read("pv")
+                assert {unit.state for unit in bus.statistics().units.values()} == {"offline"}
                 rig.plug(True)
                 assert await until(stream, "good") == {"unit1": 180.5, "unit2": -5.1}
 

@@ -16,7 +16,7 @@ from rtubus.bus.parts.programs import Programs
 from rtubus.bus.parts.report import ChangeReport
 from rtubus.bus.parts.timer import Timer
 from rtubus.bus.selection import Reading, names_of, quality_of, select
-from rtubus.bus.writing import Options, outcome, point_write
+from rtubus.bus.writing import Options, check_order, outcome, point_write
 from rtubus.errors import BadReply, Error, InvalidValue
 from rtubus.profiles import Profile, Quality
 from rtubus.schedule.priority import Priority, as_priority
@@ -123,7 +123,8 @@ class Device:
     ) -> dict[str, WriteResult]:
         """Write several points in the order given, neighbours in one frame. See `write`.
 
-        It stops at the first failure, and the error says which points were written.
+        It stops at the first failure, and the error says which points were written. A scale,
+        such as `dP`, must come before the points that follow it.
         """
         options = Options(
             priority=as_priority(priority),
@@ -132,6 +133,7 @@ class Device:
             if_changed=if_changed,
             verify=verify,
         )
+        check_order(self.profile, values)
         writes = []
         for name, value in values.items():
             point = self.profile.point(name)

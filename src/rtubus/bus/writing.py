@@ -39,6 +39,16 @@ class Options:
             raise InvalidValue(f"{point.name} cannot be read, so it cannot be compared")
 
 
+def check_order(profile: Profile, names: Iterable[str]) -> None:
+    """A device keeps a register's digits when its scale changes, so 150.0 would become 1500."""
+    before: list[Point] = []
+    for name in names:
+        point = profile.point(name)
+        if rescaled := [each.name for each in before if each.selector == point.name]:
+            raise InvalidValue(f"put {name} first: it changes the meaning of {', '.join(rescaled)}")
+        before.append(point)
+
+
 def context_of(point: Point, profile: Profile, samples: Samples) -> dict[str, int]:
     """The raw values that `point.encode` wants. A bound that the device refuses to give is left
     for the device to enforce, but nothing is written on an unknown scale."""

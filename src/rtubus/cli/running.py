@@ -144,14 +144,16 @@ def _start_trace(context: click.Context, option: click.Parameter, trace: bool) -
         _set_level(context, "rtubus.trace", logging.DEBUG)
 
 
+def _flag(*names: str, callback: Callable[..., None], text: str) -> Callable[[F], F]:
+    return click.option(*names, is_flag=True, expose_value=False, callback=callback, help=text)
+
+
+def quiet_option(command: F) -> F:
+    """Add --quiet, and log to stderr. The command gets no argument from it."""
+    return _flag("--quiet", "-q", callback=_start_log, text="Print only errors on stderr.")(command)
+
+
 def log_options(command: F) -> F:
-    """Add --trace and --quiet, and log to stderr. The command gets no arguments from them."""
-    for names, callback, text in (
-        (("--quiet", "-q"), _start_log, "Print only errors on stderr."),
-        (("--trace",), _start_trace, "Show each frame on stderr: time, gap, bytes, meaning."),
-    ):
-        option = click.option(
-            *names, is_flag=True, expose_value=False, callback=callback, help=text
-        )
-        command = option(command)
-    return command
+    """The same with --trace, for a command that opens a line."""
+    text = "Show each frame on stderr: time, gap, bytes, meaning."
+    return _flag("--trace", callback=_start_trace, text=text)(quiet_option(command))

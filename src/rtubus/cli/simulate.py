@@ -7,7 +7,7 @@ import anyio
 import click
 
 from rtubus.cli.output import DURATION, counted, notice, print_text
-from rtubus.cli.running import log_options, run, until_stopped
+from rtubus.cli.running import quiet_option, run, until_stopped
 from rtubus.cli.simulation import Simulation, line_counts, simulated, simulated_line
 from rtubus.errors import ConfigError
 from rtubus.plant import PlantBus, load_plant
@@ -39,7 +39,7 @@ FAULTS = "\b\nThe faults:\n" + "\n".join(f"  {k:14} {text}" for k, text in Fault
 @click.option("--faults", default="", metavar="RATES", help="Such as flip=1%,late=0.5%.")
 @click.option("--seed", default=0, help="The same seed and requests give the same faults.")
 @click.option("--echo", is_flag=True, help="Hand the master its own bytes back.")
-@log_options
+@quiet_option
 def simulate(
     path: str,
     seconds: float | None,

@@ -5,6 +5,7 @@ from collections.abc import Awaitable, Callable
 
 import click
 
+from rtubus.bus.writing import check_order
 from rtubus.cli.addresses import as_address, as_integer, only_for_addresses, table_option
 from rtubus.cli.output import format_option, notice, print_rows
 from rtubus.cli.running import run
@@ -109,10 +110,6 @@ def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
             raise click.UsageError(f"{name} needs a value")
         if point in seen:
             raise click.UsageError(f"{point.name} is given twice")
-        if rescaled := [each.name for each in seen if each.selector == point.name]:
-            raise click.UsageError(
-                f"put {name} first: it changes the meaning of {', '.join(rescaled)}"
-            )
         try:
             point.check(value)
         except InvalidValue as error:
@@ -121,6 +118,7 @@ def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
             raise InvalidValue(f"{name}: {error}") from None
         seen.append(point)
         values[name] = value
+    check_order(profile, values)
     return values
 
 

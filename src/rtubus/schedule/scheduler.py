@@ -83,8 +83,9 @@ class Scheduler:
         )
 
     def unit_statistics(self) -> dict[int, UnitStatistics]:
+        connected, polls = self.dispatcher.port_error is None, self.reads.polls
         return {
-            number: unit.statistics(tuple(poll.statistics() for poll in self.reads.polls[unit]))
+            number: unit.statistics(tuple(p.statistics() for p in polls[unit]), connected=connected)
             for number, unit in sorted(self.dispatcher.units.items())
             if number != BROADCAST
         }

@@ -45,6 +45,7 @@ class PollStatistics:
 @dataclass(frozen=True, kw_only=True)
 class UnitStatistics:
     """`state` is "online", "offline", or "unknown" before the unit has been heard or missed.
+    Behind a lost port, every unit is offline.
 
     `errors` counts failed tries by kind: timeout, corrupt, garbled, mismatch, contended, babble,
     aborted, jammed and exception. `late_replies` came after their timeout and were discarded.

@@ -175,12 +175,13 @@ class Unit:
         self._follow_holes()
         return not alone or not frame.needs <= set(self.planner.plan(frame.needs).lost)
 
-    def statistics(self, polls: tuple[PollStatistics, ...]) -> UnitStatistics:
+    def statistics(self, polls: tuple[PollStatistics, ...], *, connected: bool) -> UnitStatistics:
         health, stated = self.health, self.traits.window is not None
+        offline = health.offline or not connected
         return UnitStatistics(
             unit=self.number,
             name=self.name,
-            state="offline" if health.offline else "online" if health.heard else "unknown",
+            state="offline" if offline else "online" if health.heard else "unknown",
             requests=self.requests,
             replies=self.replies,
             retries=self.retries,

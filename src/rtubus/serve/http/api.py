@@ -116,7 +116,7 @@ class Api:
         for bus in (await self._hub.statistics.get()).values():
             units: list[bytes] = []
             async for some in paced(list(bus.units.values())):
-                units += [to_json(views.unit(bus, unit)) for unit in some]
+                units += [to_json(views.unit(unit)) for unit in some]
             rest = to_json({name: each for name, each in vars(bus).items() if name != "units"})
             buses.append(b'%s,"units":[%s]}' % (rest[:-1], b",".join(units)))
         return _listing("buses", buses)

@@ -11,7 +11,6 @@ from itertools import chain
 
 from rtubus.profiles import Quality
 from rtubus.schedule.statistics import BusStatistics, UnitStatistics
-from rtubus.serve.http.views import state_of
 from rtubus.serve.hub import Hub, Recent, paced
 from rtubus.serve.values import Station
 
@@ -103,8 +102,8 @@ def _bus(bus: BusStatistics) -> Iterator[Line]:
 
 def _unit(bus: BusStatistics, unit: UnitStatistics) -> Iterator[Line]:
     labels = _labels(bus=bus.name, device=unit.name)
-    if (state := state_of(bus, unit)) != "unknown":
-        yield _line("device_up", labels, state == "online")
+    if unit.state != "unknown":
+        yield _line("device_up", labels, unit.state == "online")
     yield _line("device_requests_total", labels, unit.requests)
     yield _line("device_retries_total", labels, unit.retries)
     yield _line("device_missed_periods_total", labels, sum(poll.missed for poll in unit.polls))

@@ -10,11 +10,6 @@ from rtubus.serve.values import Station
 Json = dict[str, Any]
 
 
-def state_of(bus: BusStatistics, unit: UnitStatistics) -> str:
-    """No unit is online behind a port that is lost."""
-    return unit.state if bus.connected else "offline"
-
-
 def device(station: Station, statistics: Mapping[str, BusStatistics]) -> Json:
     bus = statistics[station.bus.name]
     return {
@@ -22,7 +17,7 @@ def device(station: Station, statistics: Mapping[str, BusStatistics]) -> Json:
         "bus": bus.name,
         "unit": station.device.unit,
         "profile": station.device.profile.name,
-        "state": state_of(bus, bus.units[station.device.unit]),
+        "state": bus.units[station.device.unit].state,
         "polled": list(station.periods),
     }
 
@@ -43,9 +38,9 @@ def point(point: Point) -> Json:
     }
 
 
-def unit(bus: BusStatistics, unit: UnitStatistics) -> Json:
+def unit(unit: UnitStatistics) -> Json:
     polls = [{**vars(poll), "priority": poll.priority.name.lower()} for poll in unit.polls]
-    return {**vars(unit), "state": state_of(bus, unit), "polls": polls}
+    return {**vars(unit), "polls": polls}
 
 
 def health(stations: Iterable[Station], statistics: Mapping[str, BusStatistics]) -> Json:
