@@ -207,3 +207,68 @@ async def test_writes_to_many_units_on_a_full_line_all_land_in_order():
             await together(*(oven.write("SP", n) for n in range(10) for oven in ovens))
     for device in line.devices:
         assert [write.words for write in device.writes] == [(10 * n,) for n in range(10)]
+
+
+@virtual
+async def test_a_scale_does_not_give_way_past_a_value_that_follows_it():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5")
+        await together(
+            oven.write_many({"dP": 0, "setpoint": 40}, latest=True),
+            oven.write("dP", 0, latest=True),
+        )
+        assert (await oven.read("setpoint")).value == 40
+
+
+@virtual
+async def test_a_failure_of_the_latest_value_does_not_deny_what_was_written_before_it():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5")
+        await oven.write("SPHL", 100)
+        error, _ = await together(
+            oven.write_many({"setpoint": 40, "Pb": 7}, latest=True),
+            oven.write("setpoint", 101, latest=True),
+        )
+        assert (await oven.read("Pb")).value == 7
+    assert "Written after it: unit1 Pb" in str(error)
+    assert "Not sent" not in str(error)
+
+
+@virtual
+async def test_closing_ends_a_write_that_had_given_way_to_a_later_one():
+    line = plain_line(2)
+
+    async def calls(bus):
+        _, *results = await together(
+            bus.read(2, 0, 100), *(bus.write(1, 0, [value], latest=True) for value in (1, 2))
+        )
+        assert [type(result) for result in results] == [rtubus.PortLost] * 2
+
+    with anyio.fail_after(10):
+        async with anyio.create_task_group() as group, rtubus.open_bus(line, echo=False) as bus:
+            group.start_soon(calls, bus)
+            await anyio.sleep(0.02)
+    assert not writes(line)
+
+
+@virtual
+async def test_a_write_that_gave_way_goes_after_all_if_the_later_one_is_cancelled_between_tries():
+    line = controller_line()
+    [device] = line.devices
+    device.online = False
+
+    async def impatient(call):
+        with anyio.move_on_after(0.05):
+            await call
+        device.online = True
+
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5")
+        result, _ = await together(
+            oven.write("setpoint", 1, latest=True),
+            impatient(oven.write("setpoint", 2, latest=True)),
+        )
+    assert result == "written"
+    assert writes(line) == [(1, 6, 6, (10,))]

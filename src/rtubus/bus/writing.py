@@ -184,11 +184,19 @@ def outcome(writes: Sequence[Write], names: Sequence[str]) -> list[WriteResult]:
                 shared = {n for n, w in zip(names, writes, strict=True) if w.result is write.result}
                 if unsure := [name for name in after if name in shared]:
                     text += f". The same holds for: {', '.join(unsure)}"
-                if unsent := [name for name in after if name not in shared]:
+                # With `latest`, a write can give way to one that fails after the rest have gone.
+                went = {n for n, w in zip(names, writes, strict=True) if _succeeded(w)}
+                if written := [name for name in after if name in went]:
+                    text += f". Written after it: {', '.join(written)}"
+                if unsent := [name for name in after if name not in shared | went]:
                     text += f". Not sent: {', '.join(unsent)}"
             raise restate(write.result, text)
         results.append(write.result)
     return results
+
+
+def _succeeded(write: Write) -> bool:
+    return isinstance(write.result, WriteResult)
 
 
 def _fixed(words: Sequence[int]) -> Build:

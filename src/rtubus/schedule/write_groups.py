@@ -42,6 +42,8 @@ def successor(writes: Sequence[Write]) -> Write | None:
         if later.latest and not later.cancelled:
             if (later.span, later.coils, later.mask) == target:
                 return later
+            if any(_changes(write, need) for need in later.needs):
+                return None  # it is scaled or bounded by this value
         elif not write.commit and not later.commit:
             return None  # a write between them may count on this value
     return None

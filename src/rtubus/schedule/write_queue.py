@@ -226,7 +226,7 @@ class WriteQueue(Work):
     def _drop(self, write: Write, now: float) -> None:
         """Remove a cancelled write. The last value that gave way to it takes its place."""
         waiting = [earlier for earlier in write.superseded if not earlier.cancelled]
-        write.superseded = []
+        write.superseded = [earlier for earlier in write.superseded if earlier.cancelled]
         if waiting:
             waiting[-1].superseded = waiting[:-1]
             self._writes.insert(self._writes.index(write) + 1, waiting[-1])

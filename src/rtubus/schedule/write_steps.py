@@ -29,7 +29,8 @@ class Step(Transfer):
 
     @property
     def wanted(self) -> bool:
-        return not all(write.cancelled for write in self.writes)
+        callers = (each for write in self.writes for each in (write, *write.superseded))
+        return not all(write.cancelled for write in callers)
 
     def dissolve(self) -> list[Work]:
         self.queue.dissolved()
