@@ -9,7 +9,7 @@ from rtubus.schedule.unit import Samples, Unit
 from rtubus.schedule.write import Write
 
 
-async def broadcast_write(
+def broadcast_write(
     calls: Calls,
     everyone: Unit,
     profile: Profile,
@@ -17,8 +17,10 @@ async def broadcast_write(
     name: str,
     value: object,
     options: Options,
+    what: str,
 ) -> Write:
-    """Reads from each listener the scale and the limits that the value depends on."""
+    """Once it has its place among the writes, it reads from each listener the scale and the
+    limits that the value depends on. `what` begins the message if those refuse the value."""
     point = profile.point(name)
     point.check(value)
     options.check(point)
@@ -34,24 +36,27 @@ async def broadcast_write(
     address = _common_address(point, name, listeners)
 
     began = calls.runner.now()
-    words = None if listeners else point.encode(value)
-    for unit, other in listeners:
-        theirs = other.point(name)
-        needs = frozenset(need_of(other.point(required)) for required in theirs.requires)
-        samples = await calls.read(unit, needs, options.priority)
-        try:
-            encoded = theirs.encode(value, context_of(theirs, other, samples))
-        except Error as error:
-            raise restate(error, f"not broadcast, because of {unit.name}: {error}") from None
-        if words is not None and encoded != words:
-            raise InvalidValue(
-                f"not broadcast: {value!r} is {list(words)} in the registers of "
-                f"{listeners[0][0].name} but {list(encoded)} in those of {unit.name}"
-            )
-        words = encoded
-    assert words is not None
+    words = (0,) * point.width if listeners else point.encode(value)
     profiles = [other for _, other in listeners]
     write = raw_writes(everyone, profiles, point.table, address, words, None, options)[0]
+
+    async def prepare() -> None:
+        nonlocal words
+        for index, (unit, other) in enumerate(listeners):
+            theirs = other.point(name)
+            needs = frozenset(need_of(other.point(required)) for required in theirs.requires)
+            samples = await calls.read(unit, needs, calls.runner.scheduler.writes.urgency)
+            try:
+                encoded = theirs.encode(value, context_of(theirs, other, samples))
+            except Error as error:
+                text = f"{what}: not broadcast, because of {unit.name}: {error}"
+                raise restate(error, text) from None
+            if index and encoded != words:
+                raise InvalidValue(
+                    f"{what}: not broadcast: {value!r} is {list(words)} in the registers of "
+                    f"{listeners[0][0].name} but {list(encoded)} in those of {unit.name}"
+                )
+            words = encoded
 
     def build(samples: Samples) -> tuple[int, ...]:
         for unit, other in listeners:
@@ -62,7 +67,7 @@ async def broadcast_write(
                 )
         return words
 
-    write.build = build
+    write.prepare, write.build = prepare, build
     return write
 
 

@@ -130,6 +130,13 @@ class Calls:
                 write.on_done = finished
                 self._scheduler.writes.submit(write, self.runner.now())
             self._prompt(priority)
+            for write in writes:
+                if write.prepare is not None:
+                    await write.prepare()
+            for write in writes:  # together, so that none is sent if another is refused
+                if write.prepare is not None:
+                    write.prepare = None
+                    self.runner.turn_soon()
             await done.wait()
         for write in writes:
             if write.cancelled and type(write.result) is Error:

@@ -136,10 +136,10 @@ class Device:
         check_order(self.profile, values)
         writes = []
         for name, value in values.items():
-            point = self.profile.point(name)
+            point, what = self.profile.point(name), f"{self.name} {name}: {self._unit.label}"
             try:
                 if self.unit == BROADCAST:
-                    write = await broadcast_write(
+                    write = broadcast_write(
                         self._calls,
                         self._unit,
                         self.profile,
@@ -147,11 +147,12 @@ class Device:
                         name,
                         value,
                         options,
+                        what,
                     )
                 else:
                     write = point_write(self._unit, self.profile, point, value, options)
             except InvalidValue as error:
-                raise InvalidValue(f"{self.name} {name}: {self._unit.label}: {error}") from None
+                raise InvalidValue(f"{what}: {error}") from None
             writes.append(write)
         if writes:
             await self._calls.write(writes)

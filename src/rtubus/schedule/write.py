@@ -1,6 +1,6 @@
 """One write, as a caller asked for it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Awaitable, Callable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 
@@ -51,6 +51,8 @@ class Write:
     commit: bool = False
     after: "Write | None" = None
     """A write that must have succeeded for this one to be sent."""
+    prepare: Callable[[], Awaitable[None]] | None = None
+    """What its caller must still do. Until that is done and cleared, it only keeps its place."""
     on_done: Callable[[], None] = lambda: None
 
     result: WriteResult | Error | None = None

@@ -48,6 +48,11 @@ class Writes:
     def idle(self) -> bool:
         return not self._active and not self._behind
 
+    @property
+    def urgency(self) -> Priority:
+        """The highest priority among the broadcasts that wait and the writes behind them."""
+        return min((write.priority for write in self._behind), default=Priority.LOW)
+
     def submit(self, write: Write, now: float) -> None:
         write.submitted = now
         if (error := self._dispatcher.barred(write.unit, now)) is not None:
@@ -93,9 +98,11 @@ class Writes:
             self._queues[write.unit].add(write)
             self._active.add(self._queues[write.unit])
             if self._behind:
-                self._hurry(min(later.priority for later in self._behind))
+                self._hurry(self.urgency)
 
     def _may_enter(self, write: Write) -> bool:
+        if write.prepare is not None:
+            return False
         other = next(iter(self._active), None)
         return other is None or (other.unit.number == BROADCAST) == (write.unit.number == BROADCAST)
 
