@@ -215,3 +215,13 @@ async def test_a_value_is_not_written_before_a_scale_that_would_change_it():
         assert not line.requests
         await oven.write_many({"dP": 0, "setpoint": 150})
         assert (await oven.read("setpoint")).value == 150
+
+
+@pytest.mark.parametrize("values", [b"\x07\x0d", {3: 40}, {40, 41}])
+@virtual
+async def test_bytes_a_dict_or_a_set_are_not_taken_for_register_values(values):
+    line = plain_line()
+    async with rtubus.open_bus(line) as bus:
+        with pytest.raises(rtubus.InvalidValue, match="list of whole numbers"):
+            await bus.write(1, 3, values)
+    assert not line.requests

@@ -129,3 +129,11 @@ async def test_the_trace_shows_each_frame_with_its_gap_and_meaning(caplog):
 def test_importing_rtubus_leaves_the_heavy_libraries_alone():
     code = "import rtubus, sys; print({'pydantic', 'click', 'rich'} & sys.modules.keys())"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"
+
+
+@virtual
+async def test_a_period_shorter_than_any_exchange_means_no_pause():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), every=1e-320):
+        await anyio.sleep(2)
+        assert bus.statistics().load > 0.95

@@ -1,7 +1,7 @@
 """A bus: one serial line, and all that is asked of it."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence, Set
 
 import anyio
 
@@ -105,6 +105,9 @@ class Bus:
         state = self._dispatcher.unit(unit)
         reached = self._dispatcher.reached_by(state)
         profiles = [self._profiles[u.number] for u in reached if u.number in self._profiles]
+        if isinstance(values, bytes | bytearray | memoryview | Mapping | Set):
+            kind = type(values).__name__
+            raise InvalidValue(f"{state.label}: values are a list of whole numbers, not {kind}")
         words = list(values) if isinstance(values, Iterable) else [values]
         try:
             writes = raw_writes(

@@ -20,6 +20,8 @@ NEARLY_DUE = 0.1
 MOST_EARLY = 0.5
 PROMPT_PERIOD = 0.5
 """Polls faster than this cannot spare the time for which the core gathers good replies."""
+SHORTEST_PERIOD = 0.001
+"""No exchange is this quick, so a shorter period only asks for no pause."""
 REFUSED_PAUSE = 1.0
 """After a round that the device refused. It may have needed no frame, and must not spin."""
 
@@ -57,6 +59,7 @@ class Poll(Demand):
         points: tuple[str, ...] = (),
     ) -> None:
         super().__init__(unit, needs, priority, deliver)
+        period = period if period >= SHORTEST_PERIOD else 0.0
         self.period, self.points = period, points
         self.lane = lane_of(priority, PERIODIC if period else CONTINUOUS)
         self.prompt = priority is Priority.URGENT or 0 < period < PROMPT_PERIOD
