@@ -145,6 +145,23 @@ async def test_a_missing_register_is_found_marked_and_looked_for_rarely():
         assert reads(line)[-1] == (1, 1, 15)
 
 
+@pytest.mark.parametrize("every", [0, 1])
+@virtual
+async def test_a_dead_unit_is_probed_though_it_lacks_all_that_is_polled(every):
+    line = km5_without(10)
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5")
+        async with bus.poll(oven, ["alarms"], every=every) as stream:
+            assert {reading.quality for reading in await collect(stream, 3)} == {"unavailable"}
+            line.devices[0].online = False
+            with pytest.raises(rtubus.NoReply):
+                await oven.read("pv")
+            assert (await collect(stream, 5))[-1].quality == "offline"
+            line.devices[0].online = True
+            assert {reading.quality for reading in await collect(stream, 16)} == {"unavailable"}
+            assert bus.statistics().units[1].state == "online"
+
+
 @pytest.mark.parametrize("hole", [3, 5, 7, 11, 14])
 @virtual
 async def test_a_hole_in_a_gap_costs_no_point_and_one_more_frame(hole):

@@ -148,7 +148,7 @@ class Calls:
             await self.devices[witness].write("alarm_acknowledge", True, priority=self.priority())
 
     async def _write_point(self, witness, name, value):
-        options = {option: self.random.random() < 0.2 for option in ("if_changed", "verify")}
+        options = {each: self.random.random() < 0.2 for each in ("if_changed", "verify", "latest")}
         with self.record([witness], [_point(witness, name, value)]) as results:
             device = self.devices[witness]
             results.append(await device.write(name, value, priority=self.priority(), **options))

@@ -10,6 +10,7 @@ import trio
 import rtubus
 from rtubus import Quality
 from rtubus.bus.tasks import plain_task_group
+from rtubus.schedule.scheduler import Scheduler
 from rtubus.sim import Faults, Line
 from rtubus.wire.virtual import VirtualDriver
 from tests.support.virtual import run_virtual
@@ -38,7 +39,7 @@ def simulate(seed, requests=2000):
     """Run a plant until about so many requests have crossed its line. Returns the counts."""
     scheduling = {"_ALLOW_DETERMINISTIC_SCHEDULING": True, "_r": Random(seed)}
     try:
-        with patch.multiple("trio._core._run", **scheduling), skipping_idle_turns():
+        with patch.multiple("trio._core._run", **scheduling), skipping_idle_turns(), no_spinning():
             return run_virtual(World(seed).run, requests)
     except Exception as error:
         error.add_note(f"seed {seed}: python -m tests.system --seed {seed} --plants 1 --trace")
@@ -58,6 +59,20 @@ def skipping_idle_turns():
             await sleep(driver, until)
 
     return patch.object(VirtualDriver, "_sleep_until", sleep_until)
+
+
+def no_spinning():
+    """A scheduler that never lets time pass would hang the run, and never give its seed."""
+    turn, at, count = Scheduler.turn, None, 0
+
+    def counted(scheduler, stage, now):
+        nonlocal at, count
+        at, count = now, count + 1 if now == at else 0
+        if count > 10_000:
+            raise Violation(f"spin: the scheduler takes turn after turn at {now:.4f} s")
+        return turn(scheduler, stage, now)
+
+    return patch.object(Scheduler, "turn", counted)
 
 
 class World:

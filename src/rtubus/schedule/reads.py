@@ -155,7 +155,9 @@ class Reads:
         error = self._dispatcher.barred(demand.unit, now)
         if error is None:
             demand.samples = {}
-            self._split(demand, demand.needs, key, now, insist=not isinstance(demand, Poll))
+            # A probe needs a frame, even if it is for a point that the unit is known to lack.
+            insist = not isinstance(demand, Poll) or demand.unit.health.offline
+            self._split(demand, demand.needs, key, now, insist=insist)
         else:
             demand.samples = dict.fromkeys(demand.needs, error)
         if not demand.parts:
