@@ -10,6 +10,7 @@ import sys
 from dataclasses import asdict
 from pathlib import Path
 
+from benchmarks import noise
 from benchmarks.cases import CASES
 from benchmarks.rig import Rig
 from benchmarks.run import Run
@@ -53,6 +54,10 @@ def parse_arguments(arguments: list[str] | None) -> argparse.Namespace:
     add("--only", action="append", default=[], metavar="TEXT", help="masters with this in the name")
     add("--newer-python", metavar="PATH", help="a Python 3.12 or later, for tmodbus")
     add("--sleepy", action="store_true", help="let the simulator sleep, as on a single core")
+    add(
+        "--wait", type=positive(float), default=0.0, metavar="SECONDS",
+        help="spend up to so long in all on waiting for a quiet machine before each turn",
+    )  # fmt: skip
     add("--json", type=Path, metavar="FILE", help="keep every round's figures there")
     options = parser.parse_args(arguments)
     if unknown := [name for name in options.cases if name not in CASES]:
@@ -84,9 +89,12 @@ def main(arguments: list[str] | None = None) -> int:
     print(METHOD.format(rounds=rounds, seconds=seconds), flush=True)
     with Rig(may_spin=not options.sleepy) as rig:
         run = Run(rig, seconds, rounds, options.quick, tuple(options.only), options.newer_python)
+        run.patience = options.wait
         for name in options.cases or CASES:
             try:
+                since = noise.stolen_and_total()
                 for table in CASES[name](run):
+                    table.stolen, since = noise.stolen_share(since), noise.stolen_and_total()
                     if table.rows:
                         tables.append(table)
                         print(table.markdown(), end="\n\n", flush=True)

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 
-from benchmarks import roster
+from benchmarks import noise, roster
 from benchmarks.rig import Rig
 from benchmarks.trial import Trial, trial
 from benchmarks.workload import Workload
@@ -13,7 +13,8 @@ from benchmarks.workload import Workload
 
 @dataclass
 class Run:
-    """`only` keeps the masters whose names hold one of its words."""
+    """`only` keeps the masters whose names hold one of its words. `patience` is how many seconds
+    may still go on waiting for a quiet machine; no result is ever thrown away."""
 
     rig: Rig
     seconds: float
@@ -21,6 +22,7 @@ class Run:
     quick: bool = False
     only: tuple[str, ...] = ()
     newer_python: str | None = None
+    patience: float = 0.0
     masters: dict[str, roster.Master] = field(default_factory=dict)
     skipped: dict[str, str] = field(default_factory=dict)
 
@@ -31,9 +33,13 @@ class Run:
             for name in present:
                 if sys.stderr.isatty():
                     print(f"\x1b[Kround {number}: {name}", end="\r", file=sys.stderr)
+                self.wait_for_quiet()
                 yield name
         if sys.stderr.isatty():
             print("\x1b[K", end="", file=sys.stderr, flush=True)
+
+    def wait_for_quiet(self) -> None:
+        self.patience = noise.wait_for_quiet(self.patience)
 
     def trial(self, name: str, workload: Workload) -> AbstractContextManager[Trial]:
         return trial(self.rig, self.masters[name], workload)

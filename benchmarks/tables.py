@@ -28,6 +28,8 @@ class Table:
     columns: list[Column]
     note: str = ""
     label: str = "Master"
+    stolen: float = 0.0
+    """The share of the cores' time that a virtual machine's host kept meanwhile."""
     rows: dict[str, list[dict[str, float]]] = field(default_factory=dict)
 
     def add(self, label: str, **figures: float) -> None:
@@ -51,7 +53,8 @@ class Table:
             ]
             lines.append([label, *(_cell(column, rounds) for column in self.columns), *counts])
         grid = "\n".join(f"| {' | '.join(cells)} |" for cells in lines)
-        return "\n\n".join(filter(None, [f"### {self.title}", self.note, grid]))
+        stolen = f"The host kept {self.stolen:.1%} of the cores' time." if self.stolen else ""
+        return "\n\n".join(filter(None, [f"### {self.title}", self.note, grid, stolen]))
 
 
 def _cell(column: Column, rounds: list[dict[str, float]]) -> str:

@@ -45,6 +45,7 @@ def forecast(run: Run) -> Iterator[Table]:
     )
     cycles = max(1, round(run.seconds))
     for _ in range(run.rounds):
+        run.wait_for_quiet()
         for units in (24,) if run.quick else (8, 24):
             bus = _bus(units, periodic=True)
             with run.rig.serve(_line, units) as line, run.rig.awake():
