@@ -88,8 +88,8 @@ def main(arguments: list[str] | None = None) -> int:
         print("With --sleepy, the simulator sleeps between bytes in every case.\n")
     print(METHOD.format(rounds=rounds, seconds=seconds), flush=True)
     with Rig(may_spin=not options.sleepy) as rig:
-        run = Run(rig, seconds, rounds, options.quick, tuple(options.only), options.newer_python)
-        run.patience = options.wait
+        only = tuple(options.only)
+        run = Run(rig, seconds, rounds, options.quick, only, options.newer_python, options.wait)
         for name in options.cases or CASES:
             try:
                 since = noise.stolen_and_total()

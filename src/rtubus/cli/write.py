@@ -101,7 +101,7 @@ def _send(main: Callable[..., Awaitable[Rows]], *arguments: object) -> Rows:
 def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
     """Pair up POINT VALUE and POINT=VALUE, and check all that can be before the port is opened."""
     values: dict[str, str] = {}
-    seen: list[Point] = []
+    seen: set[Point] = set()
     rest = iter(words)
     for word in rest:
         name, joined, text = word.partition("=")
@@ -116,7 +116,7 @@ def _named_values(profile: Profile, words: list[str]) -> dict[str, str]:
             if name == point.name:
                 raise
             raise InvalidValue(f"{name}: {error}") from None
-        seen.append(point)
+        seen.add(point)
         values[name] = value
     check_order(profile, values)
     return values
