@@ -38,7 +38,7 @@ from rtubus.plant import (
     load_plant,
     open_plant,
 )
-from rtubus.profiles import Quality
+from rtubus.profiles import Certainty, Profile, Quality, Table
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import (
     BusStatistics,
@@ -54,6 +54,7 @@ __all__ = [
     "BadReply",
     "Bus",
     "BusStatistics",
+    "Certainty",
     "Change",
     "ChangeReport",
     "ConfigError",
@@ -80,6 +81,7 @@ __all__ = [
     "PollStream",
     "PortLost",
     "Priority",
+    "Profile",
     "Program",
     "ProgramState",
     "Quality",
@@ -87,6 +89,7 @@ __all__ = [
     "Refused",
     "RunningPlant",
     "Segment",
+    "Table",
     "TimerState",
     "UnitStatistics",
     "WriteResult",
