@@ -9,11 +9,12 @@ from benchmarks.run import Run
 from benchmarks.tables import Column, Table
 from benchmarks.trial import Window
 from benchmarks.workload import LATENCY, SIXTEEN, Workload
-from rtubus.bus.selection import select, traits_of
+from rtubus.bus.reading import select
+from rtubus.bus.traits import traits_of
+from rtubus.plant.ideal_line import IdealLine
 from rtubus.profiles import load_profile
 from rtubus.schedule.demands import Poll
-from rtubus.schedule.dispatch import Settings
-from rtubus.schedule.ideal import IdealLine
+from rtubus.schedule.dispatch import BusSettings
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.wire.driver import Link
@@ -122,12 +123,12 @@ def scheduler_at_work(units: int, load: float = 0.0) -> Callable[[], int]:
     """
     profile, workload = load_profile("km5"), Workload()
     timing = Timing(workload.baud)
-    scheduler = Scheduler(Settings("ideal", Link(timing, 0.0)), 0.0)
+    scheduler = Scheduler(BusSettings("ideal", Link(timing, 0.0)), 0.0)
     line = IdealLine(scheduler, timing, dict.fromkeys(range(1, units + 1), LATENCY))
     period = units / workload.limit / load if load else 0.0
     needs, meter = select(profile, SIXTEEN).needs, scheduler.dispatcher.meter
     for number in range(1, units + 1):
-        unit = scheduler.dispatcher.unit(number)
+        unit = scheduler.unit(number)
         unit.declare(traits_of(profile))
         scheduler.reads.submit(Poll(unit, needs, Priority.NORMAL, lambda _: None, period), 0.0)
 

@@ -4,7 +4,8 @@ import pytest
 
 from benchmarks.cases.scale import scheduler_at_work
 from benchmarks.workload import FIELDS, SIXTEEN, raw_value
-from rtubus.bus.selection import select, traits_of
+from rtubus.bus.reading import select
+from rtubus.bus.traits import traits_of
 from rtubus.profiles import load_profile
 from rtubus.schedule.planner import Planner
 from rtubus.schedule.unit import Sample, Unit

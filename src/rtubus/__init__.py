@@ -4,19 +4,17 @@ The names in `__all__`, here and in `rtubus.sim`, are the public ones. All else 
 """
 
 from rtubus.bus.bus import Bus
-from rtubus.bus.commission.backup import Backup, load_backup
-from rtubus.bus.commission.restore import Difference
-from rtubus.bus.commission.scan import FoundUnit, scan
 from rtubus.bus.device import Device
 from rtubus.bus.opening import open_bus
-from rtubus.bus.parts.events import Event
-from rtubus.bus.parts.haccp import HaccpRecord
-from rtubus.bus.parts.identity import Identity
-from rtubus.bus.parts.programs import Program, ProgramState, Segment
-from rtubus.bus.parts.report import Change, ChangeReport, Incomplete
-from rtubus.bus.parts.timer import TimerState
-from rtubus.bus.selection import Reading
-from rtubus.bus.stream import PollStream
+from rtubus.bus.polling import PollStream
+from rtubus.controller.backup import Backup, load_backup
+from rtubus.controller.changes import Change, ChangeReport, Incomplete
+from rtubus.controller.events import Event
+from rtubus.controller.haccp import HaccpRecord
+from rtubus.controller.identity import Identity
+from rtubus.controller.programs import Program, ProgramState, Segment
+from rtubus.controller.restore import Difference
+from rtubus.controller.timer import TimerState
 from rtubus.errors import (
     BadReply,
     ConfigError,
@@ -38,7 +36,7 @@ from rtubus.plant import (
     load_plant,
     open_plant,
 )
-from rtubus.profiles import Certainty, Profile, Quality, Table
+from rtubus.profiles import Certainty, Profile, Quality, Reading, Table
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import (
     BusStatistics,
@@ -47,7 +45,8 @@ from rtubus.schedule.statistics import (
     PollStatistics,
     UnitStatistics,
 )
-from rtubus.schedule.write import WriteResult
+from rtubus.schedule.writes.write import WriteResult
+from rtubus.survey.scan import FoundUnit, scan
 
 __all__ = [
     "Backup",

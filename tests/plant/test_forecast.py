@@ -4,8 +4,8 @@ import pytest
 
 import rtubus
 from rtubus.cli.simulation import simulated_line
-from rtubus.plant.advice import advise
 from rtubus.plant.forecast import forecast
+from rtubus.plant.remedies import advise
 from tests.support.lines import collect, reads
 from tests.support.plants import bus, device, load
 from tests.support.virtual import run_virtual

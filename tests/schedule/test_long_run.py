@@ -3,11 +3,12 @@
 import pytest
 
 from rtubus import Priority
-from rtubus.bus.selection import select, traits_of
+from rtubus.bus.reading import select
+from rtubus.bus.traits import traits_of
+from rtubus.plant.ideal_line import IdealLine
 from rtubus.profiles import load_profile
 from rtubus.schedule.demands import Poll
-from rtubus.schedule.dispatch import Settings
-from rtubus.schedule.ideal import IdealLine
+from rtubus.schedule.dispatch import BusSettings
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.wire.driver import Link
 from rtubus.wire.timing import Timing
@@ -18,10 +19,10 @@ FAMILIES = ["km5", "k", "km1e", "kx6", "x34"]
 def run_plant(fast, slow, seconds):
     """The load, and the polls of each priority, of 32 controllers at 9600 baud."""
     timing = Timing(9600)
-    scheduler = Scheduler(Settings("line", Link(timing, 0.016, echo=False)), 0.0)
+    scheduler = Scheduler(BusSettings("line", Link(timing, 0.016, echo=False)), 0.0)
     polls = {Priority.HIGH: [], Priority.NORMAL: []}
     for number in range(1, 33):
-        profile, unit = load_profile(FAMILIES[number % 5]), scheduler.dispatcher.unit(number)
+        profile, unit = load_profile(FAMILIES[number % 5]), scheduler.unit(number)
         unit.declare(traits_of(profile))
         for points, every, priority in [
             (("pv", "alarms"), fast, Priority.HIGH),

@@ -1,11 +1,11 @@
 """Measuring simulated lines in virtual time, and playing recorded traffic to a sniffer."""
 
 import rtubus
-from rtubus.plant.measure.advice import advise
-from rtubus.plant.measure.bench import bench_line
-from rtubus.plant.measure.figures import Subject
-from rtubus.plant.measure.sniffer import Sniffer
 from rtubus.profiles import load_profile
+from rtubus.survey.advice import advise
+from rtubus.survey.bench import bench_line
+from rtubus.survey.figures import Subject
+from rtubus.survey.sniff.sniffer import Sniffer
 from rtubus.wire.driver import Link
 from rtubus.wire.frames import seal
 from rtubus.wire.messages import read_request

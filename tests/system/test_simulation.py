@@ -5,7 +5,7 @@ import math
 import pytest
 
 from rtubus.schedule.guard import Guard
-from rtubus.schedule.write_queue import WriteQueue
+from rtubus.schedule.writes.unit_queue import WriteQueue
 from tests.system.ledger import Violation
 from tests.system.world import simulate
 

@@ -9,9 +9,9 @@ import trio
 
 import rtubus
 from rtubus import Quality
-from rtubus.bus.tasks import plain_task_group
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.sim import Faults, Line
+from rtubus.tasks import plain_task_group
 from rtubus.wire.virtual import VirtualDriver
 from tests.support.virtual import run_virtual
 from tests.system.calls import Calls

@@ -6,10 +6,11 @@ from collections.abc import Iterable, Mapping, Sequence, Set
 import anyio
 
 from rtubus.bus.calls import Calls, restate
+from rtubus.bus.checks import seconds
 from rtubus.bus.device import Device
-from rtubus.bus.options import seconds
-from rtubus.bus.selection import names_of, select, traits_of
-from rtubus.bus.stream import PollStream, Subscription
+from rtubus.bus.polling import PollStream, Subscription
+from rtubus.bus.reading import names_of, select
+from rtubus.bus.traits import traits_of
 from rtubus.bus.writing import Options, outcome, raw_writes, split
 from rtubus.errors import ConfigError, Error, InvalidValue
 from rtubus.profiles import Profile, Table, load_profile
@@ -17,7 +18,7 @@ from rtubus.schedule.planner import Span, plain_need
 from rtubus.schedule.priority import Priority, as_priority
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.schedule.unit import Unit
-from rtubus.schedule.write import Write, WriteResult
+from rtubus.schedule.writes.write import Write, WriteResult
 from rtubus.wire import messages
 from rtubus.wire.messages import BROADCAST, check_unit
 
@@ -27,9 +28,8 @@ class Bus:
 
     def __init__(self, calls: Calls, port: str) -> None:
         self._calls, self._runner = calls, calls.runner
-        self._dispatcher = calls.runner.scheduler.dispatcher
         self._profiles: dict[int, Profile] = {}
-        self.name = calls.runner.settings.name
+        self.name = calls.runner.name
         self.port = port
 
     def __repr__(self) -> str:
@@ -56,7 +56,7 @@ class Bus:
         check_unit(unit)
         messages.check_range(address, count)
         messages.check_count(function, count)
-        state, profile = self._dispatcher.unit(unit), self._profiles.get(unit)
+        state, profile = self._runner.unit(unit), self._profiles.get(unit)
         limit = profile.max_read if profile and function >= messages.READ_HOLDING else count
         spans = split(Span(address, address + count), limit, profile, table)
         if max_age is not None and (values := self._recall(state, function, spans, max_age)):
@@ -102,8 +102,8 @@ class Bus:
             if_changed=if_changed,
             verify=verify,
         )
-        state = self._dispatcher.unit(unit)
-        reached = self._dispatcher.reached_by(state)
+        state = self._runner.unit(unit)
+        reached = self._runner.reached_by(state)
         profiles = [self._profiles[u.number] for u in reached if u.number in self._profiles]
         if isinstance(values, bytes | bytearray | memoryview | Mapping | Set):
             kind = type(values).__name__
@@ -129,7 +129,7 @@ class Bus:
         """
         request = messages.other_request(unit, bytes(pdu))
         write = Write(
-            unit=self._dispatcher.unit(unit),
+            unit=self._runner.unit(unit),
             span=Span(0, 0),
             build=lambda samples: (),
             priority=as_priority(priority),
@@ -158,7 +158,7 @@ class Bus:
         check_unit(unit, broadcast=True)
         if not isinstance(profile, Profile):
             profile = load_profile(profile)
-        state = self._dispatcher.unit(unit)
+        state = self._runner.unit(unit)
         if unit == BROADCAST:
             return Device(self._calls, state, profile, name or "everyone", self._declared)
         known = self._profiles.get(unit, profile)
@@ -196,7 +196,7 @@ class Bus:
             names = device.profile.default_poll if asked is None else asked
             if not names:
                 raise ConfigError(f"name at least one point of {device.name} to poll")
-            selection, state = select(device.profile, names), self._dispatcher.unit(device.unit)
+            selection, state = select(device.profile, names), self._runner.unit(device.unit)
             subscriptions.append(
                 Subscription(
                     self._calls, state, device.name, selection, every, as_priority(priority)
@@ -206,44 +206,23 @@ class Bus:
 
     def statistics(self) -> BusStatistics:
         """A frozen snapshot of the line and of each unit."""
-        runner, dispatcher, now = self._runner, self._dispatcher, self._runner.now()
-        meter = dispatcher.meter
-        return BusStatistics(
-            name=self.name,
-            port=self.port,
-            driver=runner.connector.driver,
-            baud=runner.settings.link.timing.baud,
-            connected=dispatcher.port_error is None,
-            port_error=str(dispatcher.port_error) if dispatcher.port_error else None,
-            reopens=runner.reopens,
-            echo=dispatcher.echo,
-            low_latency=runner.low_latency,
-            elapsed=now - meter.started,
-            transactions=meter.transactions,
-            load=meter.load(now),
-            recent_load=meter.recent_load(now),
-            time=meter.split(now),
-            overloaded=runner.scheduler.reads.overloaded,
-            queued=self._calls.queued,
-            dropped_readings=self._calls.dropped_readings,
-            noise_bytes=meter.noise_bytes,
-            stray_frames=meter.stray_frames,
-            units=runner.scheduler.unit_statistics(),
+        return self._runner.statistics(
+            self.port, queued=self._calls.queued, dropped_readings=self._calls.dropped_readings
         )
 
     def _declared(self) -> list[tuple[Unit, Profile]]:
-        return [(self._dispatcher.unit(unit), profile) for unit, profile in self._profiles.items()]
+        return [(self._runner.unit(unit), profile) for unit, profile in self._profiles.items()]
 
     def _version(self, unit: int) -> int:
         """Goes up with each write that may have reached the unit."""
-        return self._dispatcher.unit(unit).version
+        return self._runner.unit(unit).version
 
     def _cached(
         self, unit: int, function: int, address: int, count: int, max_age: float
     ) -> Sequence[int] | None:
         """What `read` with `max_age` would give without the line, for a server's fast path.
         The arguments are taken as checked."""
-        state, profile = self._dispatcher.unit(unit), self._profiles.get(unit)
+        state, profile = self._runner.unit(unit), self._profiles.get(unit)
         spans = [Span(address, address + count)]
         if profile and count > profile.max_read and function >= messages.READ_HOLDING:
             table = Table.HOLDING if function == messages.READ_HOLDING else Table.INPUT
@@ -253,7 +232,7 @@ class Bus:
     def _recall(self, unit: Unit, function: int, spans: list[Span], max_age: float) -> list[int]:
         now = self._runner.now()
         since = now - seconds("max_age", max_age, most=float("inf"))
-        if self._calls.closed or unit.health.offline or self._dispatcher.port_error:
+        if self._calls.closed or unit.health.offline or self._runner.port_error:
             return []
         values: list[int] = []
         for span in spans:

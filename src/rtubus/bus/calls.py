@@ -14,8 +14,8 @@ from rtubus.schedule.demands import Demand
 from rtubus.schedule.planner import Need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Samples, Unit
-from rtubus.schedule.write import Write
-from rtubus.schedule.writes import commit_write
+from rtubus.schedule.writes.line_order import commit_write
+from rtubus.schedule.writes.write import Write
 
 log = logging.getLogger("rtubus")
 
@@ -26,8 +26,11 @@ def restate(error: Error, text: str) -> Error:
 
 
 class Calls:
+    """Owns the callers that wait on one bus: how many may, and withdrawing their work when they
+    are cancelled or the bus closes. It is the only place that awaits the scheduler."""
+
     def __init__(self, runner: Runner, max_queued: int) -> None:
-        self.runner, self._scheduler = runner, runner.scheduler
+        self.runner = runner
         self._max_queued = max_queued
         self.queued = 0
         self.dropped_readings = 0
@@ -48,12 +51,12 @@ class Calls:
         demand.joins = joins
 
         def withdraw() -> None:
-            self._scheduler.reads.cancel(demand)
+            self.runner.reads.cancel(demand)
             demand.samples = dict.fromkeys(needs, self._closed_error())
             done.set()
 
         with self._pending(1, priority, done, withdraw):
-            self._scheduler.reads.submit(demand, self.runner.now())
+            self.runner.reads.submit(demand, self.runner.now())
             self._prompt(priority)
             await done.wait()
         return demand.samples
@@ -65,7 +68,7 @@ class Calls:
         priority = writes[0].priority
         commits = [
             commit_write(unit, priority)
-            for unit in self._scheduler.dispatcher.reached_by(writes[0].unit)
+            for unit in self.runner.reached_by(writes[0].unit)
             if unit.traits.commit_address is not None
             and not self.batches[unit]
             and any(map(unit.traits.needs_commit, _addresses(writes)))
@@ -89,14 +92,13 @@ class Calls:
         self.closed = True
         for withdraw in list(self.on_close.values()):
             withdraw()
-        dispatcher, writes = self._scheduler.dispatcher, self._scheduler.writes
-        units = [u for u in dispatcher.units.values() if u.traits.commit_address is not None]
+        units = [u for u in self.runner.units if u.traits.commit_address is not None]
         for unit in units:
-            writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
+            self.runner.writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
         drained = anyio.Event()
 
         def check() -> None:
-            if dispatcher.idle and writes.idle:
+            if self.runner.idle and self.runner.writes.idle:
                 drained.set()
 
         self.runner.after_turn = check
@@ -123,12 +125,12 @@ class Calls:
         def withdraw() -> None:
             for write in reversed(writes):
                 if write.result is None:
-                    self._scheduler.writes.cancel(write, self.runner.now())
+                    self.runner.writes.cancel(write, self.runner.now())
 
         with self._pending(len(writes), priority, done, withdraw):
             for write in (*writes, *commits):
                 write.on_done = finished
-                self._scheduler.writes.submit(write, self.runner.now())
+                self.runner.writes.submit(write, self.runner.now())
             self._prompt(priority)
             for write in writes:
                 if write.prepare is not None:
@@ -151,7 +153,7 @@ class Calls:
         room = self._max_queued * (2 if priority is Priority.URGENT else 1)
         if count and self.queued + count > room:
             raise Overloaded(
-                f"{self.runner.settings.name}: {self.queued} calls already wait for the line "
+                f"{self.runner.name}: {self.queued} calls already wait for the line "
                 f"(max_queued is {self._max_queued}); this one was not sent"
             )
         self.queued += count
@@ -172,7 +174,7 @@ class Calls:
             self.runner.turn_soon()
 
     def _closed_error(self) -> PortLost:
-        return PortLost(f"{self.runner.settings.name}: the bus is closed")
+        return PortLost(f"{self.runner.name}: the bus is closed")
 
 
 _NO_CHECKSUM = "the checksum write that must follow did not get through"

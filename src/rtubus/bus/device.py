@@ -4,24 +4,23 @@ import os
 from collections.abc import AsyncIterator, Callable, Iterable, Mapping
 from contextlib import asynccontextmanager, suppress
 
-from rtubus.bus.broadcast import broadcast_write
 from rtubus.bus.calls import Calls, restate
-from rtubus.bus.commission.backup import Backup, take_backup
-from rtubus.bus.commission.restore import Difference, diff, restore
-from rtubus.bus.parts.clock import Clock
-from rtubus.bus.parts.events import Events
-from rtubus.bus.parts.haccp import Haccp
-from rtubus.bus.parts.identity import Identity, identify
-from rtubus.bus.parts.programs import Programs
-from rtubus.bus.parts.report import ChangeReport
-from rtubus.bus.parts.timer import Timer
-from rtubus.bus.selection import Reading, names_of, quality_of, select
-from rtubus.bus.writing import Options, check_order, outcome, point_write
+from rtubus.bus.reading import names_of, quality_of, select
+from rtubus.bus.writing import Options, broadcast_write, check_order, outcome, point_write
+from rtubus.controller.backup import Backup, take_backup
+from rtubus.controller.changes import ChangeReport
+from rtubus.controller.clock import Clock
+from rtubus.controller.events import Events
+from rtubus.controller.haccp import Haccp
+from rtubus.controller.identity import Identity, identify
+from rtubus.controller.programs import Programs
+from rtubus.controller.restore import Difference, diff, restore
+from rtubus.controller.timer import Timer
 from rtubus.errors import BadReply, Error, InvalidValue
-from rtubus.profiles import Profile, Quality
+from rtubus.profiles import Profile, Quality, Reading
 from rtubus.schedule.priority import Priority, as_priority
 from rtubus.schedule.unit import Unit
-from rtubus.schedule.write import WriteResult
+from rtubus.schedule.writes.write import WriteResult
 from rtubus.wire.messages import BROADCAST, check_unit
 
 RESCALED_TRIES = 3
@@ -75,7 +74,7 @@ class Device:
                     raise restate(error, f"{what}: {error}")
             now = runner.now()
             shift = runner.wall_time(now) - now
-            bus = runner.settings.name
+            bus = runner.name
             readings = selection.readings(bus, self.name, self._unit, samples, shift, now)
             if len(readings) == len(selection.names):
                 return {reading.point: reading for reading in readings}

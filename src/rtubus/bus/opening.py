@@ -8,11 +8,11 @@ import anyio
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.calls import Calls
-from rtubus.bus.options import seconds, whole
+from rtubus.bus.checks import seconds, whole
 from rtubus.bus.runner import Runner
-from rtubus.bus.tasks import plain_task_group
 from rtubus.errors import ConfigError, PortLost
-from rtubus.schedule.dispatch import Settings
+from rtubus.schedule.dispatch import BusSettings
+from rtubus.tasks import plain_task_group
 from rtubus.wire.connect import Connector
 from rtubus.wire.driver import Link
 from rtubus.wire.ports import SERIAL_ALLOWANCE, default_allowance
@@ -80,7 +80,7 @@ async def open_bus(
         seconds("late_window", late_window),
         echo,
     )
-    settings = Settings(
+    settings = BusSettings(
         name or label,
         link,
         retries=whole("retries", retries, 0, 10),

@@ -8,7 +8,7 @@ import click
 
 from rtubus.cli.streams import abandon, replace_closed, tell
 from rtubus.errors import ConfigError, Error, InvalidValue
-from rtubus.profiles.names import suggest
+from rtubus.spelling import suggest
 
 FAILED, WRONG = 1, 2
 """Exit codes: the line or a device failed; the call or a file is wrong."""
@@ -54,7 +54,7 @@ class Commands(click.Group):
             if ctx.resilient_parsing:
                 return None
             ctx.fail(f"there is no command {cmd_name!r}{suggest(cmd_name, MODULES)}")
-        module = importlib.import_module(f"{__name__}.{MODULES[cmd_name]}")
+        module = importlib.import_module(f"{__name__}.commands.{MODULES[cmd_name]}")
         commands = (each for each in vars(module).values() if isinstance(each, click.Command))
         return next(command for command in commands if command.name == cmd_name)
 

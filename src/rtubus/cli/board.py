@@ -7,12 +7,11 @@ from typing import NamedTuple
 from rich.cells import cell_len
 from rich.text import Text
 
-from rtubus.bus.selection import Reading
-from rtubus.cli import figures
+from rtubus.cli import summary
 from rtubus.cli.output import printable
 from rtubus.plant import Plant
-from rtubus.profiles import Quality
-from rtubus.schedule.latency import REFERENCE
+from rtubus.profiles import Quality, Reading
+from rtubus.schedule.meter import REFERENCE
 from rtubus.schedule.statistics import BusStatistics, UnitStatistics
 
 PAGE_TIME = 4.0
@@ -85,7 +84,7 @@ class Board:
         cells = [self._cells(row, statistics) for row in pages[number]]
         rows = [self._line(row, each) for row, each in zip(pages[number], cells, strict=True)]
         page = f"page {number + 1}/{len(pages)}. " if len(pages) > 1 else ""
-        lines = [*top, *rows, Text(page + figures.LEGEND, "dim")][:height]
+        lines = [*top, *rows, Text(page + summary.LEGEND, "dim")][:height]
         for line in lines:
             line.truncate(width, overflow="ellipsis")
         return Text("\n").join(lines)
@@ -100,7 +99,7 @@ class Board:
         for title, names in {
             "offline": [unit.name for unit in units if unit.state == "offline"],
             "without a value": [f"{d} {p} ({quality})" for (d, p), quality in self._faulty.items()],
-            "behind": [unit.name for unit in units if any(map(figures.is_behind, unit.polls))],
+            "behind": [unit.name for unit in units if any(map(summary.is_behind, unit.polls))],
         }.items():
             if names:
                 yield Text(f"{len(names)} {title}: {', '.join(names[:50])}", "yellow")
@@ -134,7 +133,7 @@ class Board:
 
     def _cells(self, row: _Row, statistics: Statistics) -> list[Text]:
         if row.place is None:
-            names = ("device", *row.points, *figures.DEVICE_COLUMNS * row.with_figures)
+            names = ("device", *row.points, *summary.DEVICE_COLUMNS * row.with_figures)
             return [Text(name, "bold") for name in names]
         device, bus, unit = row.place
         cells = [Text(device)]
@@ -174,9 +173,9 @@ def _figures(unit: UnitStatistics) -> list[Text]:
         "p99": slow,
         "late": reads.late,
         "errors": unit.errors,
-        "period": any(map(figures.is_behind, unit.polls)),
+        "period": any(map(summary.is_behind, unit.polls)),
     }
-    cells = zip(figures.DEVICE_COLUMNS, figures.device_figures(unit), strict=True)
+    cells = zip(summary.DEVICE_COLUMNS, summary.device_figures(unit), strict=True)
     return [Text(cell, "yellow" if worrying.get(column) else "") for column, cell in cells]
 
 
@@ -186,11 +185,11 @@ def _buses(statistics: Statistics, most: int) -> Iterator[Text]:
     if len(buses) > most:
         buses.sort(key=lambda bus: (bus.connected, -round(bus.load, 2)))
     for bus in buses[:most]:
-        shares = figures.time_split(bus)
+        shares = summary.time_split(bus)
         line = Text().append(bus.name, "bold").append(" ")
         if bus.connected:
             line.append_text(_bar(shares)).append(" overloaded" * bus.overloaded, "red")
-            line.append(f" {figures.line_figures(bus)}")
+            line.append(f" {summary.line_figures(bus)}")
         else:
             line.append(printable(bus.port_error).removeprefix(f"{bus.name}: "), "red")
         yield line

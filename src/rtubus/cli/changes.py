@@ -6,9 +6,9 @@ from contextlib import contextmanager
 
 import click
 
-from rtubus.bus.parts.report import ChangeReport
 from rtubus.cli.output import console, counted, notice, print_rows
-from rtubus.cli.running import quiet
+from rtubus.cli.runtime import quiet
+from rtubus.controller.changes import ChangeReport
 
 dry_run_option = click.option(
     "--dry-run", "-n", is_flag=True, help="Show what would be written, and write nothing."

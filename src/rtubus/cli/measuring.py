@@ -10,14 +10,14 @@ from pathlib import Path
 import click
 
 from rtubus.cli.output import print_text, printable, table_text
-from rtubus.cli.running import F
+from rtubus.cli.runtime import F
 from rtubus.cli.streams import reader_may_leave
 from rtubus.errors import ConfigError
 from rtubus.plant import Plant, PlantBus
-from rtubus.plant.measure.advice import advise
-from rtubus.plant.measure.figures import LineFigures, Subject
-from rtubus.plant.measure.summary import as_json, heading, headlines, sections
-from rtubus.profiles.names import suggest
+from rtubus.spelling import suggest
+from rtubus.survey.advice import advise
+from rtubus.survey.figures import LineFigures, Subject
+from rtubus.survey.report.summary import as_json, heading, headlines, sections
 
 
 def report_option(command: F) -> F:
@@ -67,7 +67,7 @@ def give_out(lines: Sequence[LineFigures], form: str, report: Path | None) -> No
                 print_text("\n".join(map(_text, lines)))
     finally:  # output that fails must not cost the report
         if report is not None:
-            from rtubus.plant.measure.report import html_report
+            from rtubus.survey.report.page import html_report
 
             report.write_text(html_report(lines), encoding="utf-8")
 

@@ -15,10 +15,10 @@ import click
 from rich.cells import cell_len
 from rich.console import Console
 
-from rtubus.cli.running import quiet
+from rtubus.cli.runtime import quiet
 from rtubus.cli.streams import reader_may_leave, tell
 from rtubus.errors import ConfigError
-from rtubus.wire.threads import in_thread
+from rtubus.tasks import in_thread
 
 F = TypeVar("F", bound=Callable[..., Any])
 Row = Sequence[object]
@@ -42,7 +42,7 @@ class _Duration(click.ParamType[float]):
     name = "duration"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        from rtubus.profiles.files import parse_duration  # brings pydantic
+        from rtubus.files.models import parse_duration  # brings pydantic
 
         try:
             return parse_duration(value)

@@ -2,23 +2,24 @@
 
 import functools
 import os
-from collections.abc import AsyncIterator, Callable
+import re
+from collections.abc import AsyncIterator, Awaitable, Callable
 from contextlib import asynccontextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import click
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.device import Device
 from rtubus.cli.output import DURATION
-from rtubus.cli.running import log_options
+from rtubus.cli.runtime import log_options, run
 from rtubus.errors import ConfigError
 from rtubus.plant import Plant, PlantBus, load_plant, open_plant
 from rtubus.plant.units import MAX_UNIT
-from rtubus.profiles import BUILT_IN, Profile, load_profile
-from rtubus.profiles.names import suggest
+from rtubus.profiles import BUILT_IN, Profile, Table, load_profile
+from rtubus.spelling import suggest
 from rtubus.wire.connect import DRIVERS
 from rtubus.wire.timing import PARITIES
 
@@ -39,6 +40,10 @@ _LINE_OPTIONS: dict[str, dict[str, Any]] = {
     "retries": {"type": int, "help": "How often a failed read is tried again.  [default: 2]"},
     "allowance": {"type": DURATION, "help": "How long the link may hold bytes back."},
 }
+
+T = TypeVar("T")
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def line_options(command: Command) -> Command:
@@ -174,3 +179,35 @@ def _unit(text: str) -> int:
             "a device's name needs a plant file"
         )
     return int(text)
+
+
+def on_device(target: Target, call: Callable[[Device], Awaitable[T]]) -> T:
+    """Open the target's bus, await `call` with its device, and close the bus again."""
+
+    async def main() -> T:
+        async with target.open() as (_, device):
+            return await call(device)
+
+    return run(main)
+
+
+def as_integer(text: str) -> int | None:
+    """The number in decimal or 0x text. Leading zeros do not make it octal."""
+    match = re.fullmatch(r"[-+]?(?:(0x)[0-9a-f]{1,20}|[0-9]{1,20})", text.strip(), re.IGNORECASE)
+    return int(text, 16 if match[1] else 10) if match else None
+
+
+def as_address(target: Target, text: str) -> int | None:
+    """The wire address that `text` is, unless it is a point's name."""
+    return None if target.profile is not None and text in target.profile else as_integer(text)
+
+
+def table_option(command: F) -> F:
+    choice = click.Choice([table.value for table in Table], case_sensitive=False)
+    return click.option("--table", type=choice, help="For an address.  [default: holding]")(command)
+
+
+def only_for_addresses(**options: object) -> None:
+    for name, value in options.items():
+        if value is not None and value is not False:
+            raise click.UsageError(f"--{name} goes with an address, and not with named points")

@@ -10,14 +10,12 @@ from typing import Protocol
 import anyio
 from rich.live import Live
 
-from rtubus.bus.selection import Reading
-from rtubus.bus.tasks import plain_task_group
 from rtubus.cli.board import Board
 from rtubus.cli.output import Outlet, console, csv_text, jsonl_text, printable
-from rtubus.cli.running import signalled, until_stopped
+from rtubus.cli.runtime import signalled, until_stopped
 from rtubus.plant import Plant, RunningPlant
-from rtubus.profiles import Quality
-from rtubus.wire.threads import in_thread
+from rtubus.profiles import Quality, Reading
+from rtubus.tasks import in_thread, plain_task_group
 
 COLUMNS = ("time", "bus", "device", "point", "value", "quality")
 REFRESH = 0.5

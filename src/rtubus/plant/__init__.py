@@ -1,7 +1,7 @@
 """The plant file, and running many buses from it."""
 
 from rtubus.plant.model import Plant, PlantBus, PlantDevice, PlantPoll
-from rtubus.plant.running import RunningPlant, load_plant, open_plant
+from rtubus.plant.opening import RunningPlant, load_plant, open_plant
 
 __all__ = [
     "Plant",

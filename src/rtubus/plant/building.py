@@ -7,6 +7,9 @@ from types import MappingProxyType
 from typing import Any
 
 from rtubus.errors import ConfigError
+from rtubus.files.document import Document, read_document
+from rtubus.files.lines import KeyPath
+from rtubus.files.models import FileModel
 from rtubus.plant.model import Plant, PlantBus, PlantDevice, PlantPoll
 from rtubus.plant.schema import (
     BusEntry,
@@ -19,9 +22,8 @@ from rtubus.plant.schema import (
 )
 from rtubus.plant.units import format_units
 from rtubus.profiles import BUILT_IN, Profile, load_profile
-from rtubus.profiles.files import Document, FileModel, KeyPath, read_document
-from rtubus.profiles.names import either
 from rtubus.schedule.priority import as_priority
+from rtubus.spelling import either
 from rtubus.wire.ports import socket_address
 
 MAX_BUSES = 128

@@ -7,12 +7,13 @@ from dataclasses import dataclass, replace
 from functools import lru_cache, partial
 from typing import NamedTuple
 
-from rtubus.bus.selection import select, traits_of
+from rtubus.bus.reading import select
+from rtubus.bus.traits import traits_of
+from rtubus.plant.ideal_line import IdealLine
 from rtubus.plant.model import PlantBus, PlantDevice, PlantPoll
 from rtubus.profiles import Profile
 from rtubus.schedule.demands import Poll
-from rtubus.schedule.dispatch import Settings
-from rtubus.schedule.ideal import IdealLine
+from rtubus.schedule.dispatch import BusSettings
 from rtubus.schedule.scheduler import Scheduler
 from rtubus.schedule.unit import ASSUMED_LATENCY
 from rtubus.wire.driver import Link
@@ -133,13 +134,13 @@ class _Trial:
     """Some devices, polled from time 0. `rounds` has when each poll's rounds ended."""
 
     def __init__(self, timing: Timing, kinds: Sequence[_Kind], *, boundless: bool = False) -> None:
-        scheduler = Scheduler(Settings("forecast", Link(timing, 0.0, 0.0, False)), 0.0)
+        scheduler = Scheduler(BusSettings("forecast", Link(timing, 0.0, 0.0, False)), 0.0)
         latencies = {number: kind.latency for number, kind in enumerate(kinds, 1)}
         self.line = IdealLine(scheduler, timing, latencies, boundless=boundless)
         self.polls: list[list[Poll]] = []
         self.rounds: dict[Poll, list[float]] = {}
         for number, kind in enumerate(kinds, 1):
-            unit = scheduler.dispatcher.unit(number)
+            unit = scheduler.unit(number)
             unit.declare(traits_of(kind.profile), kind.silence, kind.unit_change_pause)
             unit.measured(kind.latency, is_read=True)
             self.polls.append([])

@@ -1,11 +1,11 @@
 """From a `Plant` back to the text of a plant file."""
 
-import json
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from itertools import groupby
 
+from rtubus.files.saving import entry
 from rtubus.plant.model import Plant, PlantDevice, PlantPoll
 from rtubus.plant.units import format_units
 
@@ -56,5 +56,5 @@ def _table(heading: str, keys: Mapping[str, object]) -> str:
 
 def _pairs(keys: Mapping[str, object]) -> Iterator[str]:
     for key, value in keys.items():
-        if value is not None:  # JSON's text, numbers, truth values and lists are TOML's too
-            yield f"{key} = {json.dumps(value, ensure_ascii=False)}"
+        if value is not None:
+            yield entry(key, value)

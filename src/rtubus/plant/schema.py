@@ -8,10 +8,9 @@ from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints, ValidationError
 
+from rtubus.files.models import Duration, FileModel, fold_key
 from rtubus.plant.model import DEFAULT_PERIOD
 from rtubus.plant.units import MAX_UNIT, parse_units
-from rtubus.profiles.files import Duration, FileModel
-from rtubus.profiles.files.models import fold_key
 from rtubus.profiles.schema import Name
 
 _M = TypeVar("_M", bound=FileModel)

@@ -1,9 +1,10 @@
 """What a device's registers mean: profiles, their points, and the coding of values."""
 
-from rtubus.profiles.coding import Coding, DataType, Kind, Quality, Raw, Table, Value
+from rtubus.profiles.definition import Bound, PackedField
 from rtubus.profiles.loader import BUILT_IN, load_profile
-from rtubus.profiles.point import Bound, PackedField, Point
+from rtubus.profiles.point import Point
 from rtubus.profiles.profile import Certainty, Identification, Model, Profile
+from rtubus.profiles.values import Coding, DataType, Kind, Quality, Raw, Reading, Table, Value
 
 __all__ = [
     "BUILT_IN",
@@ -19,6 +20,7 @@ __all__ = [
     "Profile",
     "Quality",
     "Raw",
+    "Reading",
     "Table",
     "Value",
     "load_profile",

@@ -4,13 +4,14 @@ from pathlib import Path
 from types import MappingProxyType
 
 from rtubus.errors import ConfigError
-from rtubus.profiles.coding import Table
+from rtubus.files.document import read_document
+from rtubus.files.lines import KeyPath
 from rtubus.profiles.expansion import Expansion, Row
-from rtubus.profiles.files import KeyPath, read_document
 from rtubus.profiles.point import Point
 from rtubus.profiles.profile import Identification, Model, Profile
 from rtubus.profiles.rows import Mistake, make_points
 from rtubus.profiles.schema import IdentificationEntry, ProfileFile
+from rtubus.profiles.values import Table
 
 _BUSY = 6
 

@@ -1,32 +1,27 @@
 """Registers to values. This is the polling path: each point gets a closure, built once."""
 
-from __future__ import annotations
-
 import math
-import struct
 from collections.abc import Callable, Sequence
 from fractions import Fraction
-from typing import TYPE_CHECKING, Protocol
 
-from rtubus.profiles.coding import Coding, DataType, Kind, Quality, Raw, Value, is_time, time_text
-
-if TYPE_CHECKING:
-    from rtubus.profiles.point import Point
-
-Decoded = tuple[Value | None, Quality, Raw]
+from rtubus.profiles.definition import Definition
+from rtubus.profiles.values import (
+    Coding,
+    DataType,
+    Decoded,
+    Decoder,
+    Kind,
+    Quality,
+    Value,
+    is_time,
+    time_text,
+)
 
 _GOOD = Quality.GOOD
 _ERROR = Quality.ERROR
-_FLOAT32 = struct.Struct(">f")
 
 
-class Decoder(Protocol):
-    def __call__(
-        self, words: Sequence[int], offset: int = 0, scale: int | None = None
-    ) -> Decoded: ...
-
-
-def decoder(point: Point) -> Decoder:
+def decoder(point: Definition) -> Decoder:
     """Build the function behind `point.decode`."""
     if point.bit is not None:
         return _bit_decoder(point.bit)
@@ -37,16 +32,6 @@ def decoder(point: Point) -> Decoder:
     return _integer_decoder(point)
 
 
-def shortest_float32(data: bytes) -> float:
-    """Unpack a 32-bit float as the 230.1 that was meant, rather than 230.10000610351562."""
-    exact: float = _FLOAT32.unpack(data)[0]
-    if abs(exact) < 3.4e38:  # Rounding the very largest floats would overflow.
-        for digits in (6, 7, 8, 9):
-            if _FLOAT32.pack(short := float(f"{exact:.{digits}g}")) == data:
-                return short
-    return exact
-
-
 def _bit_decoder(bit: int) -> Decoder:
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = words[offset] >> bit & 1
@@ -55,7 +40,7 @@ def _bit_decoder(bit: int) -> Decoder:
     return decode
 
 
-def _integer_decoder(point: Point) -> Decoder:
+def _integer_decoder(point: Definition) -> Decoder:
     width = point.width
     plain = width == 1 and not point.low_byte_first
     highest = point.type.limits[1]
@@ -100,7 +85,7 @@ def _converter(coding: Coding) -> Callable[[int], Value | None]:
     return lambda raw: (raw * times + plus) / divisor
 
 
-def _float_decoder(point: Point) -> Decoder:
+def _float_decoder(point: Definition) -> Decoder:
     width, step, plus = point.width, point.coding.step, point.coding.offset
     scaled = step != 1 or plus != 0
 
@@ -117,7 +102,7 @@ def _float_decoder(point: Point) -> Decoder:
     return decode
 
 
-def _text_decoder(point: Point) -> Decoder:
+def _text_decoder(point: Definition) -> Decoder:
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = tuple(words[offset : offset + point.width])
         data = point.to_bytes(raw)

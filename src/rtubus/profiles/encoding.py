@@ -1,7 +1,5 @@
 """Values to registers, refusing whatever the device would refuse or misread."""
 
-from __future__ import annotations
-
 import numbers
 import re
 import struct
@@ -9,14 +7,11 @@ from collections.abc import Callable, Mapping
 from datetime import timedelta
 from decimal import Decimal
 from fractions import Fraction
-from typing import TYPE_CHECKING
 
 from rtubus.errors import InvalidValue
-from rtubus.profiles.coding import Coding, DataType, Kind, is_time, time_text
-from rtubus.profiles.names import either, loose, suggest
-
-if TYPE_CHECKING:
-    from rtubus.profiles.point import Point
+from rtubus.profiles.definition import Definition
+from rtubus.profiles.values import Coding, DataType, Kind, is_time, time_text
+from rtubus.spelling import either, loose, suggest
 
 _DECIMAL = re.compile(r"[+-]?(\d{1,400}\.?\d{0,400}|\.\d{1,400})(e[+-]?\d{1,3})?", re.A | re.I)
 _PREFIXED = re.compile(r"[+-]?0(x[0-9a-f]{1,32}|b[01]{1,64})", re.A | re.I)
@@ -30,7 +25,7 @@ class _Wrong(Exception):
     """Why a value is refused. `_refusal` adds the point, the value and the legal range."""
 
 
-def encode(point: Point, value: object, context: Mapping[str, int]) -> tuple[int, ...]:
+def encode(point: Definition, value: object, context: Mapping[str, int]) -> tuple[int, ...]:
     """See `Point.encode`."""
     if not point.writable:
         raise InvalidValue(f"{point.name} is read-only")
@@ -44,7 +39,7 @@ def encode(point: Point, value: object, context: Mapping[str, int]) -> tuple[int
         raise _refusal(point, value, context, wrong) from None
 
 
-def check(point: Point, value: object) -> None:
+def check(point: Definition, value: object) -> None:
     """See `Point.check`."""
     if point.selector is None or not point.writable:
         encode(point, value, {})
@@ -60,7 +55,7 @@ def check(point: Point, value: object) -> None:
     raise _refusal(point, value, {}, reasons[0])
 
 
-def describe_range(point: Point, context: Mapping[str, int]) -> str:
+def describe_range(point: Definition, context: Mapping[str, int]) -> str:
     """See `Point.describe_range`."""
     coding = point.coding_in(context)
     if coding.kind is Kind.BOOL:
@@ -85,7 +80,7 @@ def describe_range(point: Point, context: Mapping[str, int]) -> str:
     return ", ".join([_describe_integers(point, context), *point.specials.values()])
 
 
-def _describe_integers(point: Point, context: Mapping[str, int]) -> str:
+def _describe_integers(point: Definition, context: Mapping[str, int]) -> str:
     coding = point.coding_in(context)
     low, high = point.limits(context)
     if coding.kind is Kind.ENUM:
@@ -110,7 +105,9 @@ def _describe_integers(point: Point, context: Mapping[str, int]) -> str:
     return f"{text} {coding.unit}".rstrip()
 
 
-def _refusal(point: Point, value: object, context: Mapping[str, int], why: _Wrong) -> InvalidValue:
+def _refusal(
+    point: Definition, value: object, context: Mapping[str, int], why: _Wrong
+) -> InvalidValue:
     if isinstance(value, int) and value.bit_length() > 256:
         shown = "a number that large"  # Python will not print the very largest.
     else:
@@ -120,7 +117,7 @@ def _refusal(point: Point, value: object, context: Mapping[str, int], why: _Wron
     return InvalidValue(f"{point.name} cannot be {shown[:80]}: {reason} Legal: {legal}")
 
 
-def _integer(point: Point, value: object, context: Mapping[str, int]) -> int:
+def _integer(point: Definition, value: object, context: Mapping[str, int]) -> int:
     if isinstance(value, str):
         value = value.strip()
         for raw, word in point.specials.items():
@@ -282,7 +279,7 @@ _PARSERS: dict[Kind, Callable[[Coding, object], int]] = {
 }
 
 
-def _float(point: Point, value: object) -> tuple[int, ...]:
+def _float(point: Definition, value: object) -> tuple[int, ...]:
     layout = ">f" if point.type is DataType.FLOAT32 else ">d"
     try:
         words = point.from_bytes(struct.pack(layout, float(_unscaled(point.coding, value))))
@@ -293,7 +290,7 @@ def _float(point: Point, value: object) -> tuple[int, ...]:
     return words
 
 
-def _text(point: Point, value: object) -> tuple[int, ...]:
+def _text(point: Definition, value: object) -> tuple[int, ...]:
     if not isinstance(value, str):
         raise _Wrong("text is needed")
     if not value.isprintable() or max(value, default=" ") > "\xff":

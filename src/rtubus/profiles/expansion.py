@@ -8,10 +8,12 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from rtubus.errors import ConfigError
-from rtubus.profiles.coding import Table
-from rtubus.profiles.files import Document, FileModel, KeyPath, read_document, suggest
-from rtubus.profiles.names import loose
+from rtubus.files.document import Document, read_document
+from rtubus.files.lines import KeyPath
+from rtubus.files.models import FileModel
 from rtubus.profiles.schema import Access, Alias, Group, Part, PointEntry, ProfileFile, Template
+from rtubus.profiles.values import Table
+from rtubus.spelling import loose, suggest
 
 _MAX_ROWS = 20_000
 _PLACEHOLDER = re.compile(r"\{(\w+)(?::0(\d))?\}")

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 
 from rtubus.errors import ConfigError
-from rtubus.profiles.names import suggest
 from rtubus.profiles.profile import Profile
+from rtubus.spelling import suggest
 
 BUILT_IN: tuple[str, ...] = ("km5", "k", "km1e", "kx6", "x34")
 

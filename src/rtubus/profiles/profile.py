@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from enum import StrEnum
 
 from rtubus.errors import ConfigError
-from rtubus.profiles.coding import Table
-from rtubus.profiles.names import either, loose, suggest
 from rtubus.profiles.point import Point
+from rtubus.profiles.values import Table
+from rtubus.spelling import either, loose, suggest
 
 
 class Certainty(StrEnum):

@@ -4,10 +4,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 from fractions import Fraction
 
-from rtubus.profiles.coding import Coding, DataType, Kind, Quality, Table
+from rtubus.profiles.definition import Bound, PackedField
 from rtubus.profiles.expansion import Expansion, Row
-from rtubus.profiles.point import Bound, PackedField, Point
+from rtubus.profiles.point import Point
 from rtubus.profiles.schema import CodingKeys, PointEntry
+from rtubus.profiles.values import Coding, DataType, Kind, Quality, Table
 
 _MAX_DECIMALS = 9
 _ONE_BIT = (Table.COIL, Table.DISCRETE)

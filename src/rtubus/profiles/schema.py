@@ -4,9 +4,9 @@ from typing import Annotated, Literal
 
 from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
 
-from rtubus.profiles.coding import DataType, Table
-from rtubus.profiles.files import Duration, FileModel
+from rtubus.files.models import Duration, FileModel
 from rtubus.profiles.profile import Certainty
+from rtubus.profiles.values import DataType, Table
 
 
 def _listed(value: object) -> object:

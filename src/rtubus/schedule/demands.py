@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 from rtubus.errors import Refused
 from rtubus.schedule.lanes import CALL, CONTINUOUS, PERIODIC, lane_of, next_number
@@ -11,9 +10,7 @@ from rtubus.schedule.planner import Need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import PollStatistics
 from rtubus.schedule.unit import Samples, Unit
-
-if TYPE_CHECKING:
-    from rtubus.schedule.reads import Part
+from rtubus.schedule.work import Work
 
 NEARLY_DUE = 0.1
 """The share of its period by which a poll may go early to share a frame, up to `MOST_EARLY`."""
@@ -43,7 +40,7 @@ class Demand:
         """Whether a frame that is already under way will do."""
         self.cancelled = False
         self.samples: Samples = {}
-        self.parts: list[Part] = []
+        self.pieces: list[Work] = []
 
 
 class Poll(Demand):

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from rtubus.errors import Error, OutcomeUnknown, PortLost
-from rtubus.schedule import causes
+from rtubus.schedule import diagnosis
+from rtubus.schedule.diagnosis import Watch
 from rtubus.schedule.lanes import CALL, KINDS, Heap, Lanes
 from rtubus.schedule.meter import Meter
 from rtubus.schedule.unit import Unit
-from rtubus.schedule.watch import Watch
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.driver import Link
 from rtubus.wire.jobs import MAX_JOBS, Job, Outcome, Report
@@ -27,7 +27,7 @@ UNSURE_CODES = (5, 11)
 
 
 @dataclass(frozen=True)
-class Settings:
+class BusSettings:
     name: str
     link: Link
     retries: int = 2
@@ -45,7 +45,7 @@ class _Staged(NamedTuple):
 
 class Dispatcher:
     def __init__(
-        self, settings: Settings, now: float, on_change: Callable[[Unit, float], None]
+        self, settings: BusSettings, now: float, on_change: Callable[[Unit, float], None]
     ) -> None:
         self.settings = settings
         self.units: dict[int, Unit] = {}
@@ -56,7 +56,7 @@ class Dispatcher:
         self.port_error: PortLost | None = None
         self.reorder = False
         """Set when staged jobs should be recalled and chosen again."""
-        self.held: set[Unit] = set()
+        self.reserved: set[Unit] = set()
         """Units between the read and the write that set one bit."""
         self._staged: dict[int, _Staged] = {}
         self._staged_time = 0.0
@@ -101,7 +101,7 @@ class Dispatcher:
         if self.port_error is not None:
             return self.port_error
         if unit.health.offline and now < unit.health.probe_at:
-            return causes.offline(unit)
+            return diagnosis.offline(unit)
         return None
 
     # Where work waits
@@ -147,7 +147,7 @@ class Dispatcher:
             return None
         while (work := self.lanes.pop()) is not None:
             unit = work.unit
-            if unit in self._alone or (unit in self.held and not work.holds_unit):
+            if unit in self._alone or (unit in self.reserved and not work.holds_unit):
                 self._parked[unit].push(work.key, work)
             elif (error := self.barred(unit, now)) is not None:
                 self._fail(work, error, now)
@@ -209,7 +209,7 @@ class Dispatcher:
         elif report.outcome is Outcome.JAMMED:
             unit.errors["jammed"] += 1
             self.watch.jammed(report)
-            self._fail(transfer, causes.failure(transfer, report.outcome), now)
+            self._fail(transfer, diagnosis.failure(transfer, report.outcome), now)
         else:
             self._conclude(transfer, job, report, now)
         if self._alone.get(unit) == job.id:
@@ -246,7 +246,7 @@ class Dispatcher:
         ):
             self.submit(transfer)
         else:
-            self._fail(transfer, causes.failure(transfer, outcome), now)
+            self._fail(transfer, diagnosis.failure(transfer, outcome), now)
 
     def _refused(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
         code = report.data[2]
@@ -258,17 +258,17 @@ class Dispatcher:
             transfer.was_busy += 1
         else:
             transfer.unanswered |= code in UNSURE_CODES
-            self._fail(transfer, causes.refusal(transfer, code), now)
+            self._fail(transfer, diagnosis.refusal(transfer, code), now)
 
     def _fail(self, work: Work, error: Error, now: float) -> None:
         unsure = isinstance(work, Transfer) and work.unanswered and not work.request.is_read
         if unsure and not isinstance(error, OutcomeUnknown):
-            error = causes.unknown_outcome(error)
+            error = diagnosis.unknown_outcome(error)
         work.fail(error, now)
 
     def fail_waiting(self, now: float) -> None:
         """With `port_error` set and every staged job reported: end all that waits."""
-        self.held.clear()
+        self.reserved.clear()
         self.advance(math.inf)
         for unit in list(self._parked):
             self.release(unit)

@@ -8,6 +8,7 @@ from itertools import islice
 
 from rtubus.errors import Error, Refused
 from rtubus.schedule.demands import Demand, Poll
+from rtubus.schedule.diagnosis import BUSY_LINE
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.lanes import (
     URGENT_CALLS,
@@ -15,7 +16,6 @@ from rtubus.schedule.lanes import (
 )
 from rtubus.schedule.planner import Frame, Need
 from rtubus.schedule.unit import Sample, Unit
-from rtubus.schedule.watch import BUSY_LINE
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
 from rtubus.wire.messages import read_request
@@ -30,7 +30,7 @@ FAIR_FOR = 5.0
 CALM_AFTER = 30.0
 
 
-class Part(Work):
+class Piece(Work):
     """One frame's worth of a demand."""
 
     __slots__ = ("alone", "demand", "frame", "reads")
@@ -48,21 +48,21 @@ class Part(Work):
 
 
 class _Read(Transfer):
-    """A frame on its way, and the parts that it serves. The first of them opened it."""
+    """A frame on its way, and the pieces that it serves. The first of them opened it."""
 
-    __slots__ = ("frame", "parts", "reads", "version")
+    __slots__ = ("frame", "pieces", "reads", "version")
 
-    def __init__(self, frame: Frame, parts: list[Part]) -> None:
-        first = parts[0]
+    def __init__(self, frame: Frame, pieces: list[Piece]) -> None:
+        first = pieces[0]
         number, start = first.unit.number, frame.span.start
         super().__init__(first, read_request(number, frame.function, start, frame.count))
-        self.reads, self.frame, self.parts = first.reads, frame, parts
-        self.prompt = any(part.demand.prompt for part in parts)
+        self.reads, self.frame, self.pieces = first.reads, frame, pieces
+        self.prompt = any(piece.demand.prompt for piece in pieces)
         self.version = self.unit.version
 
     @property
     def wanted(self) -> bool:
-        return not all(part.demand.cancelled for part in self.parts)
+        return not all(piece.demand.cancelled for piece in self.pieces)
 
     def succeed(self, report: Report, now: float) -> None:
         self.unit.read_well(self.frame)
@@ -70,28 +70,28 @@ class _Read(Transfer):
         sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
         if self.version == self.unit.version:
             self.unit.remember(sample)
-        for part in self.parts:
-            if isinstance(part.demand, Poll):
-                part.demand.sent = report.sent
-            self.reads.settle(part, sample, now)
+        for piece in self.pieces:
+            if isinstance(piece.demand, Poll):
+                piece.demand.sent = report.sent
+            self.reads.settle(piece, sample, now)
 
     def fail(self, error: Error, now: float) -> None:
         self.reads.under_way[self.unit].remove(self)
         replan = self.unit.read_refused(self.frame, error, now)
-        for part in self.parts:
+        for piece in self.pieces:
             if replan:
-                self.reads.replan(part, now)
-            elif isinstance(error, Refused) and part.frame.span != self.frame.span:
-                part.alone = True  # the refusal may be another caller's
-                self.reads.put_back(part)
+                self.reads.replan(piece, now)
+            elif isinstance(error, Refused) and piece.frame.span != self.frame.span:
+                piece.alone = True  # the refusal may be another caller's
+                self.reads.put_back(piece)
             else:
-                self.reads.settle(part, error, now)
+                self.reads.settle(piece, error, now)
 
     def dissolve(self) -> Sequence[Work]:
         self.reads.under_way[self.unit].remove(self)
-        for part in self.parts:
-            self.reads.put_back(part)
-        return self.parts
+        for piece in self.pieces:
+            self.reads.put_back(piece)
+        return self.pieces
 
 
 class Reads:
@@ -101,7 +101,7 @@ class Reads:
         self.under_way: defaultdict[Unit, list[_Read]] = defaultdict(list)
         self.overloaded = False
         self._missed_at: dict[int, float] = {}  # by lane
-        self._waiting: defaultdict[Unit, dict[Part, None]] = defaultdict(dict)
+        self._waiting: defaultdict[Unit, dict[Work, Piece]] = defaultdict(dict)
         self._sleeping: Heap[Poll] = Heap()
 
     def submit(self, demand: Demand, now: float) -> None:
@@ -114,9 +114,9 @@ class Reads:
 
     def cancel(self, demand: Demand) -> None:
         demand.cancelled = True
-        for part in demand.parts:
-            part.ticket = 0
-            self._waiting[demand.unit].pop(part, None)
+        for piece in demand.pieces:
+            piece.ticket = 0
+            self._waiting[demand.unit].pop(piece, None)
             self._dispatcher.reorder = True
         if isinstance(demand, Poll):
             demand.ticket = 0
@@ -134,10 +134,10 @@ class Reads:
     def wake(self, unit: Unit, now: float) -> None:
         """Have the unit's polls run now, whatever they were waiting for."""
         for poll in self.polls[unit]:
-            if not poll.parts:
+            if not poll.pieces:
                 self._sleep(poll, now)
 
-    # A demand's parts
+    # A demand's pieces
 
     def _release(self, poll: Poll, now: float) -> None:
         poll.ticket, poll.sent = 0, -math.inf
@@ -160,47 +160,47 @@ class Reads:
             self._split(demand, demand.needs, key, now, insist=insist)
         else:
             demand.samples = dict.fromkeys(demand.needs, error)
-        if not demand.parts:
+        if not demand.pieces:
             self._finish(demand, now)
 
     def _split(
         self, demand: Demand, needs: frozenset[Need], key: float, now: float, *, insist: bool
     ) -> None:
         for frame in demand.unit.plan(needs, demand.samples, now, insist=insist):
-            part = Part(self, demand, frame, key)
-            demand.parts.append(part)
-            if not (demand.joins and self._join(part)):
-                self._waiting[demand.unit][part] = None
-                self._dispatcher.submit(part)
+            piece = Piece(self, demand, frame, key)
+            demand.pieces.append(piece)
+            if not (demand.joins and self._join(piece)):
+                self._waiting[demand.unit][piece] = piece
+                self._dispatcher.submit(piece)
 
-    def _join(self, part: Part) -> bool:
-        for read in self.under_way[part.unit]:
-            fresh = read.version == part.unit.version
-            if fresh and read.lane <= part.lane and part.frame.needs <= read.frame.needs:
-                read.parts.append(part)
+    def _join(self, piece: Piece) -> bool:
+        for read in self.under_way[piece.unit]:
+            fresh = read.version == piece.unit.version
+            if fresh and read.lane <= piece.lane and piece.frame.needs <= read.frame.needs:
+                read.pieces.append(piece)
                 return True
         return False
 
-    def replan(self, part: Part, now: float) -> None:
-        if not part.demand.cancelled:
-            self._split(part.demand, part.frame.needs, part.key, now, insist=False)
-            self._retire(part, now)
+    def replan(self, piece: Piece, now: float) -> None:
+        if not piece.demand.cancelled:
+            self._split(piece.demand, piece.frame.needs, piece.key, now, insist=False)
+            self._retire(piece, now)
 
-    def put_back(self, part: Part) -> None:
-        if not part.demand.cancelled:
-            self._waiting[part.unit][part] = None
-            self._dispatcher.requeue(part)
+    def put_back(self, piece: Piece) -> None:
+        if not piece.demand.cancelled:
+            self._waiting[piece.unit][piece] = piece
+            self._dispatcher.requeue(piece)
 
-    def settle(self, part: Part, result: Sample | Error, now: float) -> None:
-        self._waiting[part.unit].pop(part, None)
-        if not part.demand.cancelled:
-            part.demand.samples.update(dict.fromkeys(part.frame.needs, result))
-            self._retire(part, now)
+    def settle(self, piece: Piece, result: Sample | Error, now: float) -> None:
+        self._waiting[piece.unit].pop(piece, None)
+        if not piece.demand.cancelled:
+            piece.demand.samples.update(dict.fromkeys(piece.frame.needs, result))
+            self._retire(piece, now)
 
-    def _retire(self, part: Part, now: float) -> None:
-        part.demand.parts.remove(part)
-        if not part.demand.parts:
-            self._finish(part.demand, now)
+    def _retire(self, piece: Piece, now: float) -> None:
+        piece.demand.pieces.remove(piece)
+        if not piece.demand.pieces:
+            self._finish(piece.demand, now)
 
     def _finish(self, demand: Demand, now: float) -> None:
         demand.deliver(demand.samples)
@@ -243,40 +243,40 @@ class Reads:
 
     # Sharing frames
 
-    def gather(self, first: Part, now: float) -> Transfer:
+    def gather(self, first: Piece, now: float) -> Transfer:
         """The frame for `first`, widened to serve other reads wherever that saves line time."""
-        unit, frame, parts = first.unit, first.frame, [first]
+        unit, frame, pieces = first.unit, first.frame, [first]
         waiting = self._waiting[unit]
         waiting.pop(first, None)
         may_widen = not first.alone and first.lane != URGENT_CALLS
         if may_widen and len(self.polls[unit]) > isinstance(first.demand, Poll):
             self._invite(first, now)
         others = [
-            part
-            for part in islice(waiting, NEIGHBOURS)
-            if part.demand is not first.demand and part.frame.function == frame.function
+            piece
+            for piece in islice(waiting.values(), NEIGHBOURS)
+            if piece.demand is not first.demand and piece.frame.function == frame.function
         ]
-        others.sort(key=lambda part: abs(part.frame.span.start - first.frame.span.start))
+        others.sort(key=lambda piece: abs(piece.frame.span.start - first.frame.span.start))
         misses = 0
-        for part in others:
-            if not part.frame.needs <= frame.needs:
-                if part.alone or not may_widen or misses >= MERGE_MISSES:
+        for piece in others:
+            if not piece.frame.needs <= frame.needs:
+                if piece.alone or not may_widen or misses >= MERGE_MISSES:
                     continue
-                merged = unit.planner.one_frame(frame.needs | part.frame.needs)
+                merged = unit.planner.one_frame(frame.needs | piece.frame.needs)
                 misses = 0 if merged else misses + 1
                 if merged is None:
                     continue
                 frame = merged
-            elif part.alone:
+            elif piece.alone:
                 continue
-            part.ticket = 0
-            del waiting[part]
-            parts.append(part)
-        read = _Read(frame, parts)
+            piece.ticket = 0
+            del waiting[piece]
+            pieces.append(piece)
+        read = _Read(frame, pieces)
         self.under_way[unit].append(read)
         return read
 
-    def _invite(self, first: Part, now: float) -> None:
+    def _invite(self, first: Piece, now: float) -> None:
         """Release the unit's polls that are nearly due, if they can share the frame."""
         planner = first.unit.planner
         for poll in self.polls[first.unit]:

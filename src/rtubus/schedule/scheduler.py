@@ -1,14 +1,13 @@
 """The scheduler of one line: reads, writes and the dispatcher, joined to a driver's stage."""
 
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Callable, Iterable
+from typing import Any, Protocol
 
 from rtubus.errors import PortLost
-from rtubus.schedule.dispatch import Dispatcher, Settings
+from rtubus.schedule.dispatch import BusSettings, Dispatcher
 from rtubus.schedule.reads import Reads
-from rtubus.schedule.statistics import UnitStatistics
 from rtubus.schedule.unit import Unit
-from rtubus.schedule.writes import Writes
+from rtubus.schedule.writes.line_order import Writes
 from rtubus.wire.jobs import Job, Report
 from rtubus.wire.messages import BROADCAST, Request
 
@@ -24,11 +23,28 @@ class Stage(Protocol):
 
 
 class Scheduler:
-    def __init__(self, settings: Settings, now: float) -> None:
+    def __init__(self, settings: BusSettings, now: float) -> None:
         self.dispatcher = Dispatcher(settings, now, self._changed)
         self.reads = Reads(self.dispatcher)
         self.writes = Writes(self.dispatcher)
+        self.unit, self.reached_by = self.dispatcher.unit, self.dispatcher.reached_by
         self.trace: Callable[[Request | None, Report], None] | None = None
+
+    @property
+    def port_error(self) -> PortLost | None:
+        return self.dispatcher.port_error
+
+    @property
+    def units(self) -> Iterable[Unit]:
+        return self.dispatcher.units.values()
+
+    @property
+    def idle(self) -> bool:
+        return self.dispatcher.idle
+
+    @property
+    def any_offline(self) -> bool:
+        return bool(self.dispatcher.watch.offline)
 
     def turn(self, stage: Stage, now: float) -> float:
         """Take the stage's reports and fill it again. Returns when the next turn is due if no
@@ -82,12 +98,30 @@ class Scheduler:
             unit in offline for unit in units if unit.requests and unit.number != BROADCAST
         )
 
-    def unit_statistics(self) -> dict[int, UnitStatistics]:
-        connected, polls = self.dispatcher.port_error is None, self.reads.polls
+    def statistics(self, now: float) -> dict[str, Any]:
+        """The fields of `BusStatistics` that the scheduler knows."""
+        dispatcher, error, polls = self.dispatcher, self.port_error, self.reads.polls
+        meter = dispatcher.meter
         return {
-            number: unit.statistics(tuple(p.statistics() for p in polls[unit]), connected=connected)
-            for number, unit in sorted(self.dispatcher.units.items())
-            if number != BROADCAST
+            "baud": dispatcher.settings.link.timing.baud,
+            "connected": error is None,
+            "port_error": str(error) if error else None,
+            "echo": dispatcher.echo,
+            "elapsed": now - meter.started,
+            "transactions": meter.transactions,
+            "load": meter.load(now),
+            "recent_load": meter.recent_load(now),
+            "time": meter.split(now),
+            "overloaded": self.reads.overloaded,
+            "noise_bytes": meter.noise_bytes,
+            "stray_frames": meter.stray_frames,
+            "units": {
+                number: unit.statistics(
+                    tuple(poll.statistics() for poll in polls[unit]), connected=error is None
+                )
+                for number, unit in sorted(dispatcher.units.items())
+                if not unit.is_broadcast
+            },
         }
 
     def _advance(self, now: float) -> float:

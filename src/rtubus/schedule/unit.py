@@ -10,7 +10,7 @@ from rtubus.errors import Error, Refused
 from rtubus.schedule.guard import Guard
 from rtubus.schedule.health import Health
 from rtubus.schedule.holes import Holes
-from rtubus.schedule.latency import Histogram
+from rtubus.schedule.meter import Histogram
 from rtubus.schedule.planner import Ban, Frame, Need, Planner, Span
 from rtubus.schedule.statistics import PollStatistics, UnitStatistics
 from rtubus.wire.driver import Link
@@ -75,6 +75,7 @@ def _planner(traits: Traits, overhead: int, limit: int, bans: frozenset[Ban]) ->
 class Unit:
     def __init__(self, bus: str, number: int, link: Link, timeout: float | None) -> None:
         self.number = number
+        self.is_broadcast = number == BROADCAST
         self.name = f"unit{number}"
         self.label = f"{bus}, " + ("broadcast" if number == BROADCAST else f"unit {number}")
         self.traits = UNKNOWN

@@ -9,16 +9,16 @@ from typing import Generic, TypeVar
 
 import anyio
 
-from rtubus.bus.selection import Reading
-from rtubus.bus.stream import PollStream
+from rtubus.bus.polling import PollStream
 from rtubus.errors import ConfigError, Error, Overloaded
 from rtubus.plant import RunningPlant
-from rtubus.profiles.names import suggest
+from rtubus.profiles import Reading
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import BusStatistics
-from rtubus.schedule.write import WriteResult
+from rtubus.schedule.writes.write import WriteResult
 from rtubus.serve.commands import Command, NotFound, ReadOnly, describe
 from rtubus.serve.values import Entry, Feed, Station
+from rtubus.spelling import suggest
 
 write_log = logging.getLogger("rtubus.writes")
 

@@ -6,7 +6,6 @@ from contextlib import AsyncExitStack, asynccontextmanager, closing
 from functools import partial
 from typing import Any, NamedTuple
 
-from rtubus.bus.tasks import plain_task_group
 from rtubus.plant import RunningPlant
 from rtubus.serve.gateway import session
 from rtubus.serve.gateway.answers import Gateway
@@ -18,6 +17,7 @@ from rtubus.serve.hub import Hub
 from rtubus.serve.mqtt.bridge import Bridge
 from rtubus.serve.settings import Settings
 from rtubus.serve.sockets import Listener
+from rtubus.tasks import plain_task_group
 
 
 class Door(NamedTuple):

@@ -11,8 +11,7 @@ import anyio
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.device import Device
-from rtubus.bus.selection import Reading
-from rtubus.profiles import Quality
+from rtubus.profiles import Quality, Reading
 
 OVERDUE_PERIODS, OVERDUE_GRACE = 3, 10.0
 """A polled value is stale once it is so many periods and so many seconds old."""

@@ -14,7 +14,7 @@ import serial
 import serial.rs485
 
 from rtubus.errors import ConfigError, PortLost
-from rtubus.wire.threads import in_thread
+from rtubus.tasks import in_thread
 from rtubus.wire.timing import Timing
 
 if sys.platform != "win32":

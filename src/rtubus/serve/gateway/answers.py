@@ -7,7 +7,7 @@ import anyio
 
 from rtubus.errors import Error, Overloaded, PortLost
 from rtubus.profiles import Table
-from rtubus.schedule.write import WriteResult
+from rtubus.schedule.writes.write import WriteResult
 from rtubus.serve.commands import ReadOnly
 from rtubus.serve.gateway import pdu as pdus
 from rtubus.serve.gateway.units import Target

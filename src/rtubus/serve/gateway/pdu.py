@@ -3,7 +3,7 @@
 import struct
 from collections.abc import Sequence
 
-from rtubus.bus.selection import traits_of
+from rtubus.bus.traits import traits_of
 from rtubus.errors import Error, InvalidValue, Overloaded, PortLost, Refused
 from rtubus.profiles import Profile, Table
 from rtubus.serve.commands import ReadOnly

@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 from rtubus.bus.bus import Bus
 from rtubus.errors import ConfigError
-from rtubus.profiles.names import either, suggest
 from rtubus.serve.hub import Hub
 from rtubus.serve.values import Station
+from rtubus.spelling import either, suggest
 
 log = logging.getLogger("rtubus")
 

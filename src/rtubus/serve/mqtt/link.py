@@ -19,7 +19,7 @@ from paho.mqtt.subscribeoptions import SubscribeOptions
 from rtubus.errors import ConfigError
 from rtubus.serve.mqtt.topics import topic
 from rtubus.serve.settings import MqttSettings
-from rtubus.wire.threads import in_thread
+from rtubus.tasks import in_thread
 
 log = logging.getLogger("rtubus")
 

@@ -1,1 +1,0 @@
-"""Commissioning: finding units, and saving, comparing and restoring their parameters."""

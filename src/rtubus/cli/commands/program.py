@@ -1,0 +1,67 @@
+"""`rtubus program`."""
+
+from dataclasses import astuple, fields
+
+import click
+
+from rtubus.bus.device import Device
+from rtubus.cli.changes import dry_run_option, print_report
+from rtubus.cli.output import format_option, print_rows, print_text
+from rtubus.cli.target import Target, on_device, target_arguments
+from rtubus.controller.program_file import load_program, program_text
+from rtubus.controller.programs import ProgramState
+
+ACTIONS = ("status", "read", "write", "run", "hold", "reset")
+
+
+@click.command()
+@target_arguments
+@click.argument("action", type=click.Choice(ACTIONS, case_sensitive=False), default="status")
+@click.argument("file", required=False)
+@click.option("--number", type=int, help="Which program.  [default: the active one]")
+@dry_run_option
+@click.option("--force", is_flag=True, help="Write even while a program is under way.")
+@format_option
+def program(
+    target: Target,
+    action: str,
+    file: str | None,
+    number: int | None,
+    dry_run: bool,
+    force: bool,
+    form: str,
+) -> None:
+    """Show, read, write, run, hold or reset a ramp/soak program.
+
+    \b
+      rtubus program plant.toml oven1 read --number 2 > firing.toml
+      rtubus program plant.toml oven2 write firing.toml --number 1
+      rtubus program plant.toml oven2 run --number 1
+
+    On a km5 it works on the current page of programs, and names it.
+    """
+    if action == "write" and file is None:
+        raise click.UsageError("write needs the program's FILE")
+    if action != "write" and (file is not None or dry_run or force):
+        raise click.UsageError("FILE, --dry-run and --force go only with write")
+    if number is not None and action not in ("read", "write", "run"):
+        raise click.UsageError(f"{action} is about the active program, and takes no --number")
+
+    async def command(device: Device) -> ProgramState:
+        programs = device.programs
+        if action == "run":
+            return await programs.run(number)
+        calls = {"status": programs.state, "hold": programs.hold, "reset": programs.reset}
+        return await calls[action]()
+
+    if file is not None:
+        new = load_program(file)
+        report = on_device(
+            target, lambda d: d.programs.write(new, number, dry_run=dry_run, force=force)
+        )
+        print_report(report, form)
+    elif action == "read":
+        print_text(program_text(on_device(target, lambda device: device.programs.read(number))))
+    else:
+        state = on_device(target, command)
+        print_rows([field.name for field in fields(state)], [astuple(state)], form)

@@ -1,0 +1,42 @@
+"""`rtubus timer`."""
+
+from dataclasses import astuple, fields
+
+import click
+
+from rtubus.bus.device import Device
+from rtubus.cli.output import format_option, print_rows
+from rtubus.cli.target import Target, on_device, target_arguments
+from rtubus.controller.timer import TimerState
+
+ACTIONS = ("status", "set", "run", "hold", "reset")
+
+
+@click.command()
+@target_arguments
+@click.argument("action", type=click.Choice(ACTIONS, case_sensitive=False), default="status")
+@click.option("--function", help="As the point timer.function takes it.")
+@click.option("--time-unit", metavar="hh.mm|mm.ss|SSS.d", help="A new one needs both times.")
+@click.option("--time1", metavar="TIME", help="Such as 01:30, or seconds in SSS.d.")
+@click.option("--time2", metavar="TIME", help="The same, or off, or inf.")
+@click.option("--force", is_flag=True, help="Set it even while it is under way.")
+@format_option
+def timer(target: Target, action: str, force: bool, form: str, **settings: str | None) -> None:
+    """Show, set, run, hold or reset the timer.
+
+    \b
+      rtubus timer plant.toml oven3 set --function i.d.A --time1 01:30
+      rtubus timer plant.toml oven3 run
+    """
+    if (action == "set") != any(value is not None for value in settings.values()):
+        raise click.UsageError("set goes together with --function, --time-unit, --time1 or --time2")
+
+    async def command(device: Device) -> TimerState:
+        part = device.timer
+        if action == "set":
+            await part.write(force=force, **settings)
+        calls = {"run": part.run, "hold": part.hold, "reset": part.reset}
+        return await calls.get(action, part.read)()
+
+    state = on_device(target, command)
+    print_rows([field.name for field in fields(state)], [astuple(state)], form)

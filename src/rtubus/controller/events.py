@@ -1,0 +1,72 @@
+"""The events that a device carries out by its clock."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, fields
+from typing import Any
+
+from rtubus.controller.changes import ChangeReport
+from rtubus.controller.parameters import count, read_steady, require
+from rtubus.controller.protocol import Controller
+from rtubus.controller.update import prepare
+from rtubus.errors import InvalidValue
+
+
+@dataclass(frozen=True, kw_only=True)
+class Event:
+    """Something to do at a time of day. What the device does not have is read as None.
+
+    type: "switch_on", "standby", "aux_on", "aux_off", "defrost", "eco" or "normal".
+    day: "monday" to "sunday", "daily", "monday_to_friday", "monday_to_saturday", "weekend", or
+        "off" for an event that is not in use.
+    """
+
+    type: str
+    hour: int
+    minute: int
+    day: str  # last, so that it is written last
+
+
+class Events:
+    """A device's scheduled events, numbered from 1: `device.events`."""
+
+    def __init__(self, device: Controller) -> None:
+        self._device = device
+
+    async def read(self) -> dict[int, Event]:
+        """Read every event, those that are off included."""
+        events = {number: self._names(number) for number in range(1, self._count() + 1)}
+        names = [name for event in events.values() for name in event.values()]
+        readings = await read_steady(self._device, names, names)
+        found: dict[str, Any] = {name: reading.value for name, reading in readings.items()}
+        return {
+            number: Event(**{key: found[name] for key, name in event.items()})
+            for number, event in events.items()
+        }
+
+    async def write(self, number: int, event: Event) -> ChangeReport:
+        """Write one event and read it back. If that fails midway, the event is left off."""
+        names = self._names(number)
+        values = {names[key]: value for key, value in asdict(event).items()}
+        update = await prepare(self._device, values)
+        async with self._device.batch():
+            if len(update.preview().changes) > 1:
+                # The words go one by one, and half of a new event must not be carried out.
+                await self.disable(number)
+                update = await prepare(self._device, values)
+            return await update.run()
+
+    async def disable(self, number: int) -> ChangeReport:
+        """Switch one event off. It keeps its time and its type."""
+        update = await prepare(self._device, {self._names(number)["day"]: "off"})
+        return await update.run()
+
+    def _count(self) -> int:
+        require(self._device, "scheduled events", "event1.day")
+        return count(self._device.profile, "event{}.day")
+
+    def _names(self, number: int) -> dict[str, str]:
+        last = self._count()
+        if type(number) is not int or not 1 <= number <= last:
+            raise InvalidValue(f"{self._device.name} has events 1 to {last}, and no {number!r}")
+        return {part.name: f"event{number}.{part.name}" for part in fields(Event)}

@@ -1,0 +1,1 @@
+"""One write, a unit's queue of them, and their order across the line."""

@@ -1,0 +1,1 @@
+"""A line's figures as text, data and an HTML page."""

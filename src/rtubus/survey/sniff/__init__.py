@@ -1,0 +1,1 @@
+"""Making sense of a line that another master drives."""

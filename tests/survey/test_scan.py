@@ -1,0 +1,100 @@
+import math
+
+import pytest
+
+from rtubus import BadReply, InvalidValue, open_bus, scan
+from rtubus.profiles import BUILT_IN
+from rtubus.sim import Controller, Line, RawDevice
+from tests.support.virtual import virtual
+
+
+def summary(found):
+    return [(each.unit, each.identity.profile, each.identity.certainty) for each in found]
+
+
+@virtual
+async def test_every_family_and_a_stranger_are_found_by_reads_alone():
+    devices = [
+        Controller(unit, name) for unit, name in zip((1, 2, 3, 254, 255), BUILT_IN, strict=True)
+    ]
+    line, steps = Line([*devices, RawDevice(40)]), []
+    found = await scan(
+        line, [*range(1, 41), 100, 254, 255], progress=lambda *step: steps.append(step)
+    )
+    assert summary(found) == [
+        (1, "km5", "certain"),
+        (2, "k", "probable"),
+        (3, "km1e", "probable"),
+        (40, None, None),
+        (254, "kx6", "certain"),
+        (255, "x34", "probable"),
+    ]
+    assert {request.function for request in line.requests} == {3}
+    assert sum(request.unit == 100 for request in line.requests) == 1
+    assert steps[-1] == (49, 49)
+
+
+@pytest.mark.parametrize("latency", [ms / 1000 for ms in range(60, 990, 115)])
+@virtual
+async def test_a_slow_unit_is_found_and_hides_or_invents_no_other(latency):
+    slow = [Controller(3, "kx6", latency=latency), Controller(16, "km5", latency=latency)]
+    quick = [Controller(unit, "k") for unit in (4, 6, 9, 12)]
+    found = await scan(Line([*slow, *quick]), range(1, 17))
+    assert {each.unit: each.identity.profile for each in found} == {
+        device.unit: device.profile.name for device in (*slow, *quick)
+    }
+    assert found[0].latency == pytest.approx(latency, abs=0.005)
+
+
+@virtual
+async def test_a_late_reply_is_not_taken_for_the_answer_to_another_question():
+    line = Line([Controller(1, "km5")])
+    expected = await scan(line, [1])
+    for nth in range(1, len(line.requests) + 1):
+        line = Line([Controller(1, "km5")])
+        line.faults.script("late", nth=nth, delay=0.25)
+        (found,) = await scan(line, [1], patience=0.2 if nth > 1 else 0.3)
+        assert found.identity == expected[0].identity
+
+
+@virtual
+async def test_a_stranger_with_a_familiar_number_is_only_possible():
+    zeros = RawDevice(2, holding=dict.fromkeys(range(0x3000), 0))
+    found = await scan(Line([RawDevice(1, holding={21: 27}), zeros]), [1, 2])
+    assert summary(found) == [(1, "km5", "possible"), (2, None, None)]
+
+
+@virtual
+async def test_two_devices_on_one_address_are_listed_as_garbled():
+    line = Line([Controller(5, "km5"), Controller(5, "k", latency=0.007)])
+    (found,) = await scan(line, range(1, 9))
+    assert (found.unit, found.identity.profile) == (5, None)
+    assert "share the address" in found.identity.note
+
+
+@virtual
+async def test_a_babbling_line_is_an_error_and_not_a_list_of_units():
+    line = Line([Controller(1, "km5")])
+    line.faults.script("babble", nth=1, duration=math.inf)
+    with pytest.raises(BadReply, match="too noisy"):
+        await scan(line)
+
+
+@virtual
+async def test_the_broadcast_address_is_never_asked():
+    with pytest.raises(InvalidValue, match="broadcast"):
+        await scan(Line([]), range(5))
+
+
+@virtual
+async def test_each_baud_rate_is_tried(monkeypatch):
+    devices = [Controller(1, "km5"), Controller(2, "x34")]
+    devices[0].baud, devices[1].baud = 38400, 9600
+
+    def open_at(port, baud, **options):
+        return open_bus(Line(devices, baud=baud), **options)
+
+    # A simulated line has one rate, where a port can be opened at any.
+    monkeypatch.setattr("rtubus.survey.scan.open_bus", open_at)
+    found = await scan("port", [1, 2], bauds=[1200, 9600, 38400])
+    assert [(each.unit, each.baud) for each in found] == [(2, 9600), (1, 38400)]
