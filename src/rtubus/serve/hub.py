@@ -1,28 +1,28 @@
-"""What all doors share: the polled values, the statistics, and the one way to write."""
+"""What all interfaces share: the polled values, the statistics, and the one way to write."""
 
-import logging
 import math
-from collections import Counter
-from collections.abc import AsyncIterator, Awaitable, Callable, Iterator, Sequence
+import os
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from typing import Generic, TypeVar
 
 import anyio
 
+from rtubus.bus.bus import Bus
 from rtubus.bus.polling import PollStream
 from rtubus.errors import ConfigError, Error, Overloaded
-from rtubus.plant import RunningPlant
-from rtubus.profiles import Reading
+from rtubus.plant import Plant, RunningPlant
+from rtubus.plant.model import PlantDevice
+from rtubus.profiles import Reading, Value
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.schedule.writes.write import WriteResult
-from rtubus.serve.commands import Command, NotFound, ReadOnly, describe
-from rtubus.serve.values import Entry, Feed, Station
+from rtubus.serve.commands import Command, NotFound, ReadOnly
+from rtubus.serve.observers import Condition, Observer, WriteReport
+from rtubus.serve.pacing import Recent, paced
+from rtubus.serve.values import Entry, Feed, News, Station
+from rtubus.serve.writes import Attempt, WriteLog
 from rtubus.spelling import suggest
-
-write_log = logging.getLogger("rtubus.writes")
-
-T = TypeVar("T")
 
 WRITE_PRIORITY = Priority.HIGH
 PATIENCE = 10.0
@@ -31,56 +31,44 @@ REFRESH_PAUSE = 0.1
 """A burst of writes to a device is followed by one reading of it, not by one each."""
 REFRESH_RETRY = 5.0
 CATCH_UP = 1.0
-SNAPSHOT_LIFE = 0.5
-SLICE = 20
-"""How many devices are rendered between two turns of the loop."""
-
-
-class Recent(Generic[T]):
-    """Something costly, made at most once in `SNAPSHOT_LIFE` however many ask."""
-
-    def __init__(self, make: Callable[[], Awaitable[T]]) -> None:
-        self._make, self._lock = make, anyio.Lock()
-        self._expires = -math.inf
-        self._made: T
-
-    async def get(self) -> T:
-        if anyio.current_time() >= self._expires:
-            async with self._lock:
-                if anyio.current_time() >= self._expires:
-                    self._made = await self._make()
-                    self._expires = anyio.current_time() + SNAPSHOT_LIFE
-        return self._made
 
 
 class Hub:
-    """Made while `stream`, the plant's polls, is entered."""
+    """Made while `stream`, the plant's polls, is entered.
+
+    A reload replaces `buses` and `stations` with new mappings. A station outlasts it if its name,
+    bus, unit and profile do. `components` are asked for their condition whenever someone looks.
+    """
 
     def __init__(self, plant: RunningPlant, stream: PollStream, *, allow_writes: bool) -> None:
-        self.buses, self.allow_writes = plant.buses, allow_writes
+        self.plant, self.allow_writes = plant, allow_writes
+        self.buses: Mapping[str, Bus] = {}
+        self.stations: Mapping[str, Station] = {}
+        self.components: dict[str, Callable[[], Condition]] = {}
         self.statistics = Recent(self._take_statistics)
-        self.writes: Counter[tuple[str, str]] = Counter()
-        """By door and outcome."""
+        self.writes = WriteLog(self._tell_write)
         self._stream = stream
         self._feeds: set[Feed] = set()
+        self._observers: list[Observer] = []
         self._written: set[Station] = set()
         self._wrote = anyio.Event()
-        self._rendering = anyio.Lock(fast_acquire=True)
-        self.stations: dict[str, Station] = {}
-        statistics = plant.statistics()
-        for name, device in plant.devices.items():
-            bus, periods = plant.bus_of(name), dict[str, float]()
-            for poll in statistics[bus.name].units[device.unit].polls:
-                periods |= {p: min(poll.asked, periods.get(p, math.inf)) for p in poll.points}
-            virtual = statistics[bus.name].driver == "virtual"
-            self.stations[name] = Station(bus, device, periods, virtual)
+        self._follow_plant()
 
     async def run(self) -> None:
         async with anyio.create_task_group() as group:
             group.start_soon(self._follow_writes)
             group.start_soon(self._retry_refreshes)
             while readings := await self._stream.batch():
-                self._take(readings)
+                self._take(readings, self.stations)
+
+    async def reload(self, plant: Plant | str | os.PathLike[str]) -> object:
+        """See `RunningPlant.reload`. Clients stay connected."""
+        try:
+            return await self.plant.reload(plant)
+        finally:
+            self._follow_plant()
+
+    # Values
 
     def station(self, name: str) -> Station:
         if name not in self.stations:
@@ -97,14 +85,22 @@ class Hub:
         return (entry for station in self.stations.values() for entry in station.polled())
 
     @contextmanager
-    def feed(self) -> Iterator[Feed]:
-        """Every polled value as it stands, and then each new reading."""
-        feed = Feed(self.polled())
+    def feed(self, wanted: Callable[[Entry], bool] | None = None) -> Iterator[Feed]:
+        """Every polled value as it stands, and then each new reading, changed or not."""
+        feed = Feed(self.polled(), wanted)
         self._feeds.add(feed)
         try:
             yield feed
         finally:
             self._feeds.remove(feed)
+
+    @contextmanager
+    def observing(self, observer: Observer) -> Iterator[None]:
+        self._observers.append(observer)
+        try:
+            yield
+        finally:
+            self._observers.remove(observer)
 
     async def read(
         self, station: Station, keys: Sequence[str], max_age: float | None = None
@@ -115,22 +111,15 @@ class Hub:
         fails, that raises, unless the latest will do and can be given as stale.
         """
         now = anyio.current_time()
-
-        def will_do(key: str) -> bool:
-            entry = station.entries.get(key)
-            if entry is None or entry.taken < station.written_at:
-                return False
-            if max_age is None:
-                return key in station.periods
-            return now - entry.taken < max_age and entry.reading.raw is not None
-
-        if wanted := [key for key in keys if not will_do(key)]:
+        if wanted := [key for key in keys if station.current(key, now, max_age) is None]:
             try:
                 await self._fetch(station, wanted)
             except Error:
                 known = station.periods.keys() & station.entries.keys()
                 if max_age is not None or not known.issuperset(wanted):
                     raise
+        if not all(key in station.entries for key in keys):
+            raise Overloaded(f"{station.name} was reloaded during the read; ask again")
         return [station.entries[key] for key in keys]
 
     async def catch_up(self) -> None:
@@ -139,67 +128,125 @@ class Hub:
             with anyio.move_on_after(CATCH_UP):
                 await self._refresh()
 
-    async def render(self, render: Callable[[Station, float], T]) -> list[T]:
-        """Apply `render` to each station and the time, without keeping the lines waiting."""
-        stations, results = list(self.stations.values()), []
-        async with self._rendering:
-            async for some in paced(stations):
-                now = anyio.current_time()
-                results += [render(station, now) for station in some]
-        return results
+    # Writes
 
     async def write(
-        self, door: str, source: str, station: Station, point: str, command: Command
+        self, interface: str, source: str, station: Station, point: str, command: Command
     ) -> WriteResult:
         what = f"{station.name} {point!r} = {command.value!r:.100}" + " (forced)" * command.force
-        with self.writing(door, source, what, station):
-            self.key(station, point)
-            result = await station.device.write(point, priority=WRITE_PRIORITY, **vars(command))
-        self.log_write(door, source, what, result)
-        return result
+        with self.writing(interface, source, what, station, point=point, value=command.value) as it:
+            it.point = self.key(station, point)
+            it.result = await station.device.write(point, priority=WRITE_PRIORITY, **vars(command))
+        return it.result
 
     @contextmanager
-    def writing(self, door: str, source: str, what: str, station: Station | None) -> Iterator[None]:
-        """Round a write: refuses it if the service is read-only, logs a failure, and sees that
-        nothing read before it passes for current."""
-        version = station.bus._version(station.device.unit) if station else 0
+    def writing(
+        self,
+        interface: str,
+        source: str,
+        what: str,
+        station: Station | None,
+        *,
+        point: str | None = None,
+        value: Value | None = None,
+    ) -> Iterator[Attempt]:
+        """Goes round any write. It refuses if the service is read-only, reports the outcome, and
+        does what `touching` does."""
+        attempt = Attempt(interface, source, what, station, point, value)
         try:
             if not self.allow_writes:
                 raise ReadOnly("the service is read-only; --allow-writes changes that")
-            yield
+            with self.touching(station):
+                yield attempt
         except Error as error:
-            self.log_write(door, source, what, error)
+            self.writes.ended(attempt, error)
             raise
         except anyio.get_cancelled_exc_class():
-            write_log.warning(
-                "%s %s: %s: interrupted, so it may have been sent", door, source, what
-            )
+            self.writes.interrupted(attempt)
             raise
+        self.writes.ended(attempt, attempt.result)
+
+    @contextmanager
+    def touching(self, station: Station | None) -> Iterator[None]:
+        """If a write in the block may have reached the device, its values are stale until they
+        have been read again."""
+        if station is None:
+            yield
+            return
+        before = station.bus._version(station.device.unit)
+        try:
+            yield
         finally:
-            if station and station.bus._version(station.device.unit) != version:
+            if station.bus._version(station.device.unit) != before:
                 station.written_at = anyio.current_time()
                 self._written.add(station)
                 self._wrote.set()
 
-    def log_write(self, door: str, source: str, what: str, outcome: WriteResult | Error) -> None:
-        if isinstance(outcome, Error):
-            kind = describe(outcome)["error"]
-            write_log.warning("%s %s: %s: %s: %.500r", door, source, what, kind, str(outcome))
-        else:
-            kind = outcome.value
-            write_log.info("%s %s: %s: %s", door, source, what, kind)
-        self.writes[door, kind] += 1
+    def log_write(
+        self, interface: str, source: str, what: str, outcome: WriteResult | Error
+    ) -> None:
+        """For a write that is refused before it gets as far as `writing`."""
+        self.writes.ended(Attempt(interface, source, what), outcome)
 
-    def _take(self, readings: list[Reading]) -> None:
-        self._tell([entry for each in readings for entry in self.stations[each.device].take(each)])
+    def _tell_write(self, write: WriteReport) -> None:
+        for observer in self._observers:
+            observer.wrote(write)
 
-    def _tell(self, entries: list[Entry]) -> None:
+    # Following the plant
+
+    def _follow_plant(self) -> None:
+        before, stations, removed = self.stations, {}, []
+        for bus in self.plant.plant.buses:
+            running = self.plant.buses[bus.name]
+            virtual = running.statistics().driver == "virtual"
+            for declared in bus.devices:
+                station = before.get(declared.name)
+                device = self.plant.devices[declared.name]
+                if station is None or not _is_the_same(station, bus.name, declared):
+                    station = Station(running, device, virtual)
+                station.bus, station.device = running, device
+                if dropped := station.set_periods(_periods(declared)):
+                    removed.append((station, dropped))
+                stations[declared.name] = station
+        retired = [each for name, each in before.items() if stations.get(name) is not each]
+        removed += [(station, station.set_periods({})) for station in retired]
+        self.buses, self.stations = self.plant.buses, stations
+        self.statistics.forget()
         for feed in self._feeds:
-            feed.put(entries)
+            feed.forget_unpolled()
+        for observer in self._observers:
+            for station, points in removed:
+                observer.removed(station, points, station.name not in stations)
+            observer.reloaded()
+
+    def _take(self, readings: Iterable[Reading], stations: Mapping[str, Station]) -> None:
+        # In this order, a pause between the two clocks can only make a reading seem older.
+        now = anyio.current_time()
+        shift, news = now - time.time(), News()
+        for reading in readings:
+            if (station := stations.get(reading.device)) is not None:
+                taken = reading.time if station.virtual else reading.time + shift
+                station.take(reading, taken if taken < now else now, news)
+        self._tell(news)
+
+    def _tell(self, news: News) -> None:
+        for feed in self._feeds:
+            feed.put(news.entries)
+        for observer in self._observers:
+            for station, online in news.presence:
+                if self.stations.get(station.name) is station:
+                    observer.presence(station, online)
+            if news.changed:
+                observer.changed(news.changed)
+
+    async def _take_statistics(self) -> dict[str, BusStatistics]:
+        return {each.name: each for each in await paced(Bus.statistics, self.buses.values())}
+
+    # Reading again after a write
 
     async def _fetch(self, station: Station, keys: list[str]) -> None:
         with anyio.move_on_after(PATIENCE):
-            self._take(list((await station.device.read_many(keys)).values()))
+            self._take((await station.device.read_many(keys)).values(), {station.name: station})
             return
         raise Overloaded(f"{station.name}: the line found no time for the read in {PATIENCE:g} s")
 
@@ -210,7 +257,9 @@ class Hub:
                 if keys := station.outdated():
                     await self._fetch(station, keys)
             except Error:  # subscribers still hold these as current
-                self._tell([station.entries[key] for key in station.outdated()])
+                news = News()
+                news.entries = news.changed = [station.entries[k] for k in station.outdated()]
+                self._tell(news)
             if station.written_at == written_at:
                 self._written.discard(station)
 
@@ -234,17 +283,15 @@ class Hub:
                     self._written.add(station)
                     self._wrote.set()
 
-    async def _take_statistics(self) -> dict[str, BusStatistics]:
-        statistics = {}
-        for name, bus in self.buses.items():
-            statistics[name] = bus.statistics()
-            await anyio.lowlevel.checkpoint()
-        return statistics
+
+def _is_the_same(station: Station, bus: str, declared: PlantDevice) -> bool:
+    """Whether the station's values are those of the device that is now declared under its name."""
+    device = station.device
+    return (station.bus.name, device.unit, device.profile) == (bus, declared.unit, declared.profile)
 
 
-async def paced(items: Sequence[T]) -> AsyncIterator[Sequence[T]]:
-    """Slices of `items`, with a turn of the loop between them."""
-    for start in range(0, len(items), SLICE):
-        if start:
-            await anyio.lowlevel.checkpoint()
-        yield items[start : start + SLICE]
+def _periods(device: PlantDevice) -> dict[str, float]:
+    periods: dict[str, float] = {}
+    for poll in device.polls:
+        periods |= {name: min(poll.every, periods.get(name, math.inf)) for name in poll.points}
+    return periods

@@ -1,24 +1,26 @@
 """The latest reading of each point, and how far it can be trusted."""
 
 import math
-import time
 from collections import deque
-from collections.abc import Iterable, Iterator
-from dataclasses import replace
-from typing import Any, NamedTuple
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
+from typing import Any
 
 import anyio
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.device import Device
-from rtubus.profiles import Quality, Reading
+from rtubus.profiles import Point, Quality, Reading
 
 OVERDUE_PERIODS, OVERDUE_GRACE = 3, 10.0
 """A polled value is stale once it is so many periods and so many seconds old."""
 FEED_SIZE = 10_000
 
+_OFFLINE = Quality.OFFLINE  # looking a member up in its enum is slow
 
-class Entry(NamedTuple):
+
+@dataclass(slots=True)  # never changed, but a frozen one costs five times as much to build
+class Entry:
     """`taken` is the reading's time on the loop's clock, which nobody can set."""
 
     station: "Station"
@@ -27,11 +29,16 @@ class Entry(NamedTuple):
 
     def is_stale(self, now: float) -> bool:
         """Whether the device was written to after it, or its poll is far overdue."""
-        if self.reading.quality is Quality.OFFLINE:
+        if self.reading.quality is _OFFLINE:
             return False
         period = self.station.periods.get(self.reading.point, math.inf)
-        overdue = now - self.taken > OVERDUE_PERIODS * period + OVERDUE_GRACE
-        return overdue or self.taken < self.station.written_at
+        return now - self.taken > OVERDUE_PERIODS * period + OVERDUE_GRACE or self.is_outdated()
+
+    def is_outdated(self) -> bool:
+        """Whether a write since calls for another reading. A point that clears when it is read
+        needs none: its value tells of the time before that read, and stays true."""
+        station = self.station
+        return self.taken < station.written_at and self.reading.point not in station.clearing
 
     def as_json(self, now: float) -> dict[str, Any]:
         reading = self.reading
@@ -48,14 +55,35 @@ class Entry(NamedTuple):
 
 
 class Station:
-    """A device as the service sees it. `periods` names its polled points."""
+    """A device as the service sees it.
 
-    def __init__(self, bus: Bus, device: Device, periods: dict[str, float], virtual: bool) -> None:
-        self.bus, self.device, self.name, self.periods = bus, device, device.name, periods
-        self.written_at = -math.inf
+    Attributes:
+        periods: Its polled points, each with the shortest period that is asked for it.
+        clearing: Those of them that clear when they are read.
+        entries: The latest reading of each point that was polled or asked for.
+        online: What its readings last said, or None before they have said anything.
+        virtual: Whether its line is simulated on the loop's clock, which then times its readings.
+    """
+
+    def __init__(self, bus: Bus, device: Device, virtual: bool) -> None:
+        self.bus, self.device, self.name, self.virtual = bus, device, device.name, virtual
+        self.periods: dict[str, float] = {}
+        self.clearing: frozenset[str] = frozenset()
         self.entries: dict[str, Entry] = {}
-        self._virtual = virtual
-        self._polled_as = {device.profile.point(name): name for name in periods}
+        self.written_at = -math.inf
+        self.online: bool | None = None
+        self._polled_as: dict[Point, str] = {}
+
+    def set_periods(self, periods: dict[str, float]) -> list[str]:
+        """Returns the points that are polled no longer."""
+        dropped = [name for name in self.periods if name not in periods]
+        kept = periods.keys() & self.periods.keys()
+        self.entries = {name: each for name, each in self.entries.items() if name in kept}
+        self.periods = periods
+        points = {name: self.device.profile.point(name) for name in periods}
+        self._polled_as = {point: name for name, point in points.items()}
+        self.clearing = frozenset(name for name, point in points.items() if _clears(point))
+        return dropped
 
     def key(self, name: str) -> str:
         """The name under which a point is kept. Raises `ConfigError` if there is no such point."""
@@ -72,45 +100,86 @@ class Station:
         return [
             entry.reading.point
             for entry in self.polled()
-            if entry.taken < self.written_at and entry.reading.quality is not Quality.OFFLINE
+            if entry.is_outdated() and entry.reading.quality is not _OFFLINE
         ]
 
-    def take(self, reading: Reading) -> list[Entry]:
-        """Keep a reading unless a later one is here, and return the polled entries that are new."""
-        # In this order, a pause between the two clocks can only make a reading seem older.
-        now = anyio.current_time()
-        wall = now if self._virtual else time.time()
-        entry = Entry(self, reading, now - max(wall - reading.time, 0))
-        known = self.entries.get(reading.point)
-        if known and known.taken > entry.taken:
-            return []
-        new = [entry]
-        if reading.quality is Quality.OFFLINE:
+    def current(self, key: str, now: float, max_age: float | None = None) -> Entry | None:
+        """The entry that can answer a client without the line, if there is one: see `Hub.read`."""
+        entry = self.entries.get(key)
+        if entry is None or entry.is_outdated():
+            return None
+        if max_age is None:
+            return entry if key in self.periods else None
+        young = now - entry.taken < max_age and entry.reading.raw is not None
+        return entry if young and not _clears(self.device.profile.point(key)) else None
+
+    def take(self, reading: Reading, taken: float, news: "News") -> None:
+        """Keep a reading unless a later one is here. This runs for every reading of the plant."""
+        point = reading.point
+        known = self.entries.get(point)
+        if known is not None and known.taken > taken and point not in self.clearing:
+            return
+        self.entries[point] = entry = Entry(self, reading, taken)
+        if polled := point in self.periods:
+            news.entries.append(entry)
+        if known is None or known.reading.quality is not reading.quality:
+            if polled:
+                news.changed.append(entry)
+            self._follow_quality(entry, news)
+        elif polled and (
+            known.reading.value != reading.value
+            or known.taken < self.written_at
+            or point in self.clearing
+        ):
+            news.changed.append(entry)
+
+    def _follow_quality(self, entry: Entry, news: "News") -> None:
+        reading = entry.reading
+        online = reading.quality is not _OFFLINE
+        says_nothing = reading.quality is Quality.ERROR and reading.raw is None
+        if says_nothing or online == self.online:
+            return
+        self.online = online
+        news.presence.append((self, online))
+        if not online:
             # The points of a slow poll would go on looking good until its next round.
-            new += [
-                entry._replace(reading=replace(reading, point=name))
-                for name, other in self.entries.items()
-                if name != reading.point and other.reading.quality is not Quality.OFFLINE
-            ]
-        self.entries.update((each.reading.point, each) for each in new)
-        return [each for each in new if each.reading.point in self.periods]
+            for name, other in list(self.entries.items()):
+                if other.reading.quality is not _OFFLINE:
+                    self.take(replace(reading, point=name), max(entry.taken, other.taken), news)
+
+
+class News:
+    """What a batch of readings brought: each new entry of a polled point, those among them that
+    are changes, and the devices that went or returned."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.changed: list[Entry] = []
+        self.presence: list[tuple[Station, bool]] = []
 
 
 class Feed:
     """New entries for one consumer. One that falls far behind gets each point's latest only."""
 
-    def __init__(self, first: Iterable[Entry]) -> None:
-        self._entries = deque(first)
+    def __init__(self, first: Iterable[Entry], wanted: Callable[[Entry], bool] | None) -> None:
+        self._wanted = wanted
+        self._entries = deque(filter(wanted, first))
         self._limit = len(self._entries) + FEED_SIZE
         self._filled = anyio.Event()
 
     def put(self, entries: Iterable[Entry]) -> None:
-        self._entries.extend(entries)
+        self._entries.extend(filter(self._wanted, entries))
         if len(self._entries) > self._limit:
             latest = {(each.station, each.reading.point): each for each in self._entries}
             self._entries = deque(latest.values())
             self._limit = len(latest) + FEED_SIZE
-        self._filled.set()
+        if self._entries:
+            self._filled.set()
+
+    def forget_unpolled(self) -> None:
+        """Drop what waits of the points that a reload has removed."""
+        kept = (each for each in self._entries if each.reading.point in each.station.periods)
+        self._entries = deque(kept)
 
     async def get(self, most: int) -> list[Entry]:
         await anyio.lowlevel.checkpoint()
@@ -118,3 +187,7 @@ class Feed:
             self._filled = anyio.Event()
             await self._filled.wait()
         return [self._entries.popleft() for _ in range(min(most, len(self._entries)))]
+
+
+def _clears(point: Point) -> bool:
+    return getattr(point, "clears_on_read", False)

@@ -7,7 +7,6 @@ import anyio
 
 from rtubus.errors import Error, Overloaded, PortLost
 from rtubus.profiles import Table
-from rtubus.schedule.writes.write import WriteResult
 from rtubus.serve.commands import ReadOnly
 from rtubus.serve.gateway import pdu as pdus
 from rtubus.serve.gateway.units import Target
@@ -115,7 +114,6 @@ class Gateway:
             else:
                 pdus.check_other(pdu, profile)
                 reply = await bus.request(unit, pdu)
-        self._hub.log_write("modbus", str(peer), what, WriteResult.WRITTEN)
         return reply
 
 

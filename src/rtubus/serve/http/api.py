@@ -22,7 +22,8 @@ from rtubus.serve.commands import (
 from rtubus.serve.http import metrics, views
 from rtubus.serve.http.access import Access
 from rtubus.serve.http.server import Rejected, Request, Response, Send
-from rtubus.serve.hub import Hub, Recent, paced
+from rtubus.serve.hub import Hub
+from rtubus.serve.pacing import Recent, paced
 from rtubus.serve.values import Entry, Station
 
 log = logging.getLogger("rtubus")
@@ -114,9 +115,7 @@ class Api:
     async def _render_statistics(self) -> Response:
         buses = []
         for bus in (await self._hub.statistics.get()).values():
-            units: list[bytes] = []
-            async for some in paced(list(bus.units.values())):
-                units += [to_json(views.unit(unit)) for unit in some]
+            units = await paced(lambda unit: to_json(views.unit(unit)), bus.units.values())
             rest = to_json({name: each for name, each in vars(bus).items() if name != "units"})
             buses.append(b'%s,"units":[%s]}' % (rest[:-1], b",".join(units)))
         return _listing("buses", buses)
@@ -126,7 +125,8 @@ class Api:
 
     async def _get_devices(self, request: Request) -> Response:
         statistics = await self._hub.statistics.get()
-        devices = await self._hub.render(lambda each, now: to_json(views.device(each, statistics)))
+        stations = self._hub.stations.values()
+        devices = await paced(lambda each: to_json(views.device(each, statistics)), stations)
         return _listing("devices", devices)
 
     async def _get_device(self, request: Request, device: str) -> Response:
@@ -141,11 +141,12 @@ class Api:
         _check_query(request, "device", "point")
         wanted = self._filter(request)
 
-        def render(station: Station, now: float) -> bytes:
+        def render(station: Station) -> bytes:
+            now = anyio.current_time()
             return to_json([each.as_json(now) for each in station.polled() if wanted(each)])[1:-1]
 
         await self._hub.catch_up()
-        return _listing("values", await self._hub.render(render))
+        return _listing("values", await paced(render, self._hub.stations.values()))
 
     async def _get_values(self, request: Request, device: str) -> Response:
         _check_query(request, "point", "max_age")

@@ -6,12 +6,15 @@ call, and at 500 devices that would keep the lines waiting.
 
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
-from functools import lru_cache
+from functools import lru_cache, partial
 from itertools import chain
+
+import anyio
 
 from rtubus.profiles import Quality
 from rtubus.schedule.statistics import BusStatistics, UnitStatistics
-from rtubus.serve.hub import Hub, Recent, paced
+from rtubus.serve.hub import Hub
+from rtubus.serve.pacing import Recent, paced
 from rtubus.serve.values import Station
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -56,21 +59,21 @@ class Metrics:
     async def render(self) -> bytes:
         statistics = await self._statistics.get()
         await self._hub.catch_up()
-        values = await self._hub.render(lambda station, now: list(_values(station, now)))
+        stations = self._hub.stations.values()
+        values = await paced(lambda each: list(_values(each, anyio.current_time())), stations)
         return _text(chain(*values, self._doors())) + statistics
 
     async def _render_statistics(self) -> bytes:
         lines: list[Line] = []
         for bus in (await self._hub.statistics.get()).values():
             lines += _bus(bus)
-            async for units in paced(list(bus.units.values())):
-                lines += (line for unit in units for line in _unit(bus, unit))
+            lines += chain(*await paced(partial(_unit, bus), bus.units.values()))
         return _text(lines)
 
     def _doors(self) -> Iterator[Line]:
         for source, count in self._gateway_answers.items():
             yield _line("gateway_replies_total", _labels(source=source), count)
-        for (door, outcome), count in self._hub.writes.items():
+        for (door, outcome), count in self._hub.writes.counts.items():
             yield _line("writes_total", _labels(door=door, outcome=outcome), count)
 
 
