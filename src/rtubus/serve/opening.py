@@ -1,4 +1,4 @@
-"""Opening the service's doors on a running plant."""
+"""Opening the service's interfaces on a running plant."""
 
 from collections import Counter
 from collections.abc import AsyncIterator, Callable, Coroutine
@@ -15,12 +15,13 @@ from rtubus.serve.http.access import Access
 from rtubus.serve.http.api import Api
 from rtubus.serve.hub import Hub
 from rtubus.serve.mqtt.bridge import Bridge
-from rtubus.serve.settings import Settings
+from rtubus.serve.recording import Recorder
+from rtubus.serve.settings import ServiceSettings
 from rtubus.serve.sockets import Listener
 from rtubus.tasks import plain_task_group
 
 
-class Door(NamedTuple):
+class Interface(NamedTuple):
     """`kind` is "http", "modbus-tcp" or "mqtt". `scope` is a gateway's bus or the MQTT prefix."""
 
     kind: str
@@ -30,18 +31,23 @@ class Door(NamedTuple):
 
 
 @asynccontextmanager
-async def open_service(plant: RunningPlant, settings: Settings) -> AsyncIterator[list[Door]]:
+async def open_service(
+    plant: RunningPlant, settings: ServiceSettings
+) -> AsyncIterator[list[Interface]]:
     """Poll the plant and share it for the length of the block, under asyncio or trio."""
-    doors, writes = [], settings.allow_writes
+    interfaces, writes = [], settings.allow_writes
     async with AsyncExitStack() as stack:
         hub = Hub(plant, await stack.enter_async_context(plant.poll()), allow_writes=writes)
         tasks: list[Callable[[], Coroutine[Any, Any, None]]] = [hub.run]
+        recorder = None if settings.record is None else Recorder(hub, settings.record)
         answers: Counter[str] = Counter()
         if (http := settings.http) is not None:
             listener = stack.enter_context(closing(Listener(http.address)))
             api = Api(hub, Access(http, listener.address), answers)
             tasks.append(partial(listener.serve, partial(server.serve, api.answer)))
-            doors.append(Door("http", f"http://{listener.address}/", writes and bool(http.token)))
+            interfaces.append(
+                Interface("http", f"http://{listener.address}/", writes and bool(http.token))
+            )
         if (gateway := settings.gateway) is not None:
             answers.update(cache=0, line=0, exception=0)
             for address, bus in gateway.ports:
@@ -50,12 +56,18 @@ async def open_service(plant: RunningPlant, settings: Settings) -> AsyncIterator
                 attend = partial(session.serve, Gateway(hub, gateway, targets, answers))
                 tasks.append(partial(listener.serve, attend))
                 writable = writes and bool(gateway.writers)
-                doors.append(Door("modbus-tcp", str(listener.address), writable, bus))
+                interfaces.append(Interface("modbus-tcp", str(listener.address), writable, bus))
         if (mqtt := settings.mqtt) is not None:
-            tasks.append(Bridge(hub, mqtt).run)
-            doors.append(Door("mqtt", str(mqtt.broker), writes, mqtt.prefix))
+            bridge = Bridge(hub, mqtt, recorder)
+            hub.components["mqtt"] = bridge.condition
+            tasks.append(bridge.run)
+            interfaces.append(Interface("mqtt", str(mqtt.broker), writes, mqtt.prefix))
+        if recorder is not None:  # last, so that a service that cannot start leaves no trace
+            await stack.enter_async_context(recorder.recording())
+            hub.components["record"] = recorder.condition
+            tasks.append(recorder.run)
         async with plain_task_group() as group:
             for task in tasks:
                 group.start_soon(task)
-            yield doors
+            yield interfaces
             group.cancel_scope.cancel()

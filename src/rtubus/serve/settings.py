@@ -1,8 +1,10 @@
-"""Which doors the service opens, and who may do what through them."""
+"""Which interfaces the service opens, who may do what through them, and what it records."""
 
+import math
 import re
 from dataclasses import dataclass, field
 from ipaddress import IPv4Network, IPv6Network
+from pathlib import Path
 from typing import NamedTuple, Self
 from urllib.parse import unquote, urlsplit
 
@@ -11,8 +13,11 @@ from rtubus.errors import ConfigError
 LOOPBACK = "127.0.0.1"
 HTTP_PORT = 8502
 SHORTEST_TOKEN = 12
+LARGEST_PACKET = 268_435_455
 
 Network = IPv4Network | IPv6Network
+Deadband = tuple[str | None, float]
+"""A point and an amount. A point of None stands for every other measurement."""
 
 
 class Address(NamedTuple):
@@ -41,6 +46,7 @@ class HttpSettings:
     address: Address = field(default=Address(LOOPBACK, HTTP_PORT))
     token: str | None = field(default=None, repr=False)
     hosts: tuple[str, ...] = ()
+    metrics: str = "all"
 
     def __post_init__(self) -> None:
         if self.token is not None and not re.fullmatch(f"[!-~]{{{SHORTEST_TOKEN},}}", self.token):
@@ -106,13 +112,21 @@ class Broker(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class MqttSettings:
-    """`deadbands` are (point, amount); a point of None stands for every other measurement."""
+    """With no `version`, MQTT 5 is tried and then 3.1.1. `retain`, `qos` and `max_packet` are the
+    most that is asked of the broker, which under MQTT 5 may offer less."""
 
     broker: Broker
     prefix: str = "rtubus"
     password: str | None = field(default=None, repr=False)
     ca_file: str | None = None
-    deadbands: tuple[tuple[str | None, float], ...] = ()
+    cert_file: str | None = None
+    key_file: str | None = None
+    client_id: str | None = None
+    version: str | None = None
+    retain: bool = True
+    qos: int = 1
+    max_packet: int = LARGEST_PACKET
+    deadbands: tuple[Deadband, ...] = ()
     refresh: float = 60.0
 
     def __post_init__(self) -> None:
@@ -124,15 +138,55 @@ class MqttSettings:
             )
         if self.password is not None and self.broker.user is None:
             raise ConfigError("an MQTT password needs a user: mqtt://USER@HOST")
-        if self.ca_file is not None and not self.broker.tls:
-            raise ConfigError("a CA file is for TLS, which an mqtts:// URL turns on")
+        if (self.ca_file or self.cert_file) is not None and not self.broker.tls:
+            raise ConfigError("a CA file or a certificate is for TLS, which mqtts:// turns on")
+        if self.key_file is not None and self.cert_file is None:
+            raise ConfigError("a key needs its certificate: --mqtt-cert-file")
+        if self.client_id is not None and not (self.client_id and self.client_id.isprintable()):
+            raise ConfigError(f"a client id is printable text, not {self.client_id!r}")
+        if self.max_packet < 128:
+            raise ConfigError("an MQTT packet needs at least 128 bytes to hold a value")
         if not self.refresh >= 0.1:
             raise ConfigError("the MQTT refresh period is at least 100ms")
 
 
 @dataclass(frozen=True, kw_only=True)
-class Settings:
+class RecordSettings:
+    """`keep` is in seconds and `size` in bytes. A measurement's changes are stored `interval`
+    apart at least, and a steady value each `sample`."""
+
+    path: Path
+    keep: float = 400 * 86400
+    size: int = 4_000_000_000
+    deadbands: tuple[Deadband, ...] = ()
+    interval: float = 0.0
+    sample: float = 900.0
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.keep < math.inf:
+            raise ConfigError("the record is kept for at least 1s; write a time such as 400d")
+        if self.size < 1_000_000:
+            raise ConfigError("the record needs at least 1MB; write a size such as 500MB or 4GB")
+        if not self.sample >= max(self.interval, 1):
+            raise ConfigError("--record-sample is at least 1s, and no less than --record-interval")
+
+
+@dataclass(frozen=True, kw_only=True)
+class ControlSettings:
+    """For commands that work through the service. The members of `group` may run them too."""
+
+    plant_file: str | None = None
+    group: str | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class ServiceSettings:
     http: HttpSettings | None = None
     gateway: GatewaySettings | None = None
     mqtt: MqttSettings | None = None
+    control: ControlSettings | None = None
+    record: RecordSettings | None = None
     allow_writes: bool = False
+
+
+Settings = ServiceSettings

@@ -15,6 +15,15 @@ def names_in(topic: str) -> tuple[str, str]:
     return unquote(device), unquote(point)
 
 
+def is_free(prefix: str, where: str) -> bool:
+    """Whether a result may go to a topic that a sender names. Nobody may have the service speak
+    in its own topics, or in the broker's."""
+    own = (f"{prefix}/{kind}/" for kind in ("status", "value", "set", "record", "events"))
+    if f"{where}/".startswith(("$", *own)):
+        return False
+    return bool(where) and where.isprintable() and not {"+", "#"} & set(where)
+
+
 def _level(name: str) -> str:
     return "".join(
         quote(each, safe="") if each in "/+#%" or not each.isprintable() else each for each in name
