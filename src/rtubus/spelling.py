@@ -1,12 +1,18 @@
 """Matching the names that people type."""
 
 import difflib
+import re
 from collections.abc import Iterable
 
 
 def loose(name: str) -> str:
     """Drop what people get wrong in a mnemonic: letter case, dots and spaces."""
     return "".join(name.casefold().replace(".", "").split())
+
+
+def plain_minus(text: str) -> str:
+    """Turn the minus signs and dashes of manuals and word processors into hyphens."""
+    return text if text.isascii() else re.sub("[\u2010-\u2015\u2212\uff0d]", "-", text)
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

@@ -1,26 +1,24 @@
 import codecs
 import os
-from typing import Literal
+from typing import Annotated, Literal
 
-import pydantic
 import pytest
 
 from rtubus.errors import ConfigError
-from rtubus.files.document import read_document
+from rtubus.files import Duration, FileTable, not_empty, parse_duration, read_document
 from rtubus.files.lines import key_lines
-from rtubus.files.models import Duration, FileModel, parse_duration
 
 
-class Probe(FileModel):
+class Probe(FileTable):
     name: str
     unit: int | list[int] = 1
     priority: Literal["high", "low"] = "low"
     poll_every: Duration = 1.0
 
 
-class Site(FileModel):
+class Site(FileTable):
     title: str = ""
-    probe: list[Probe] = pydantic.Field(min_length=1)
+    probe: Annotated[list[Probe], not_empty]
 
 
 TEXT = '# Kühlraum\n[[probe]]\nname = "5 °C"\npriority = "high"\npoll_every = "500ms"\n'

@@ -1,6 +1,6 @@
 """What a device's registers mean: profiles, their points, and the coding of values."""
 
-from rtubus.profiles.definition import Bound, PackedField
+from rtubus.profiles.definition import Bound, PackedField, Unlock
 from rtubus.profiles.loader import BUILT_IN, load_profile
 from rtubus.profiles.point import Point
 from rtubus.profiles.profile import Certainty, Identification, Model, Profile
@@ -22,6 +22,7 @@ __all__ = [
     "Raw",
     "Reading",
     "Table",
+    "Unlock",
     "Value",
     "load_profile",
 ]

@@ -4,14 +4,13 @@ from pathlib import Path
 from types import MappingProxyType
 
 from rtubus.errors import ConfigError
-from rtubus.files.document import read_document
-from rtubus.files.lines import KeyPath
-from rtubus.profiles.expansion import Expansion, Row
+from rtubus.files import KeyPath, read_document
+from rtubus.profiles.expansion import Expansion, Mistake, Row
 from rtubus.profiles.point import Point
 from rtubus.profiles.profile import Identification, Model, Profile
-from rtubus.profiles.rows import Mistake, make_points
+from rtubus.profiles.registers import Registers, check_frames
+from rtubus.profiles.rows import PointMaker
 from rtubus.profiles.schema import IdentificationEntry, ProfileFile
-from rtubus.profiles.values import Table
 
 _BUSY = 6
 
@@ -20,7 +19,7 @@ def read_profile(path: Path) -> Profile:
     """Read a profile file, or raise `ConfigError` with all of its mistakes."""
     document = read_document(path, "profile")
     file = document.validate(ProfileFile)
-    builder = _Builder(file, Expansion(document, file))
+    builder = Builder(file, Expansion(document, file))
     profile = builder.build(path.stem)
     problems = [problem for each in builder.expansion.documents for problem in each.problems]
     if problems or not profile.points:
@@ -28,44 +27,50 @@ def read_profile(path: Path) -> Profile:
     return profile
 
 
-class _Builder:
+class Builder:
+    """Makes a profile of the rows that are sound, and notes why the others are not."""
+
     def __init__(self, file: ProfileFile, expansion: Expansion) -> None:
         self.expansion = expansion
         self._file = file
         self._document = expansion.documents[0]
-        self._write_function = file.write_function or (6 if 6 in file.functions else 16)
+        self._registers = Registers(file, self._document)
+        self._maker = PointMaker(file, expansion, self._registers.block_at)
         self._points: dict[str, Point] = {}
-        self._owners: dict[tuple[Table, str, int], Row] = {}
 
     def build(self, default_name: str) -> Profile:
         file = self._file
         for row in self.expansion.rows:
             try:
-                points = list(make_points(row, self.expansion, file.word_order))
-                self._check_limits(points[0])
-                self._claim(row, points)
+                self._add(row)
             except Mistake as mistake:
                 row.problem(*mistake.args)
         unavailable = frozenset(file.unavailable_codes)
         busy = {_BUSY} - unavailable if file.busy_codes is None else file.busy_codes
         if unavailable.intersection(busy):
             self._document.problem(("busy_codes",), "a code cannot mean busy and unavailable too")
-        return Profile(
+        profile = Profile(
             name=file.name or default_name,
             description=file.description,
             points=MappingProxyType(self._points),
             max_read=file.max_read,
+            min_read=file.min_read,
             max_write=file.max_write if 16 in file.functions else 1,
+            blocks=tuple(dict.fromkeys(self._registers.block_at.values())),
             functions=frozenset(file.functions),
-            write_function=self._write_function,
+            write_function=self._maker.write_function,
             bauds=tuple(file.bauds),
             broadcast=file.broadcast,
             max_unit=file.max_unit,
             window=file.window,
             window_stated=file.window is not None and file.window_stated,
             window_covers_reads=file.window_covers_reads,
+            pause=file.pause,
+            pause_after_write=file.pause_after_write,
+            rest_after_exception=file.rest_after_exception,
             busy_codes=frozenset(busy),
             unavailable_codes=unavailable,
+            absent_when_busy=_addresses(file.absent_when_busy),
             commit_address=file.commit.address if file.commit else None,
             commit_ranges=tuple(
                 range(a, b + 1) for a, b in (file.commit.after if file.commit else ())
@@ -75,36 +80,18 @@ class _Builder:
             restore_first=self._names(file.restore_first, ("restore_first",)),
             identification=self._identification(file.identification),
         )
+        if not any(document.problems for document in self.expansion.documents):
+            self._registers.check_whole(profile)
+        return profile
 
-    def _check_limits(self, point: Point) -> None:
-        file = self._file
-        if point.readable and point.width > file.max_read:
-            raise Mistake("type", f"its {point.width} registers are more than max_read allows")
-        if point.writable and point.width > file.max_write:
-            raise Mistake("type", f"its {point.width} registers are more than max_write allows")
-        needed = [point.table.read_function] if point.readable else []
-        if point.writable and point.table is Table.COIL:
-            needed.append(15 if 15 in file.functions else 5)
-        elif point.writable:
-            needed.append(self._write_function if point.width == 1 else 16)
-        for function in needed:
-            if function not in file.functions:
-                raise Mistake("access", f"it needs function {function}, which `functions` lacks")
-
-    def _claim(self, row: Row, points: list[Point]) -> None:
+    def _add(self, row: Row) -> None:
         """Enter a row's points, unless their names or their registers are taken."""
+        points = list(self._maker.points(row))
+        check_frames(points[0], self._file, self._maker.write_function)
         for point in points:
             if self._points.setdefault(point.name, point) is not point:
                 raise Mistake("name", f"{point.name!r} is the name of a point and of a bit")
-        whole = points[0]
-        # Some devices read one thing and write another at the same address.
-        for use, firsts in (("read", whole.addresses), ("write", whole.write_addresses)):
-            for address in (first + n for first in firsts for n in range(whole.width)):
-                if owner := self._owners.get((whole.table, use, address)):
-                    place = owner.document.locate(owner.entry.where)
-                    taken = f"{address} ({address:#x}) already belongs to {owner.entry.name}"
-                    raise Mistake("address", f"{taken} at {place}")
-                self._owners[whole.table, use, address] = row
+        self._registers.claim(row, points[0])
 
     def _names(self, names: list[str], where: KeyPath) -> tuple[str, ...]:
         """Return the points' own names, noting any that is unknown or cannot be read."""
@@ -113,8 +100,11 @@ class _Builder:
             if name not in self._points:
                 row = self.expansion.find(name, self._document, where)
                 name = row.entry.name if row else name
-            if name in self._points and not self._points[name].readable:
+            point = self._points.get(name)
+            if point and not point.readable:
                 self._document.problem(where, f"{name} cannot be read")
+            if point and point.clears_on_read and where != ("default_poll",):
+                self._document.problem(where, f"{name} clears when it is read")
             found.append(name)
         return tuple(found)
 
@@ -123,7 +113,8 @@ class _Builder:
             # As written, so that every family's readings say "setpoint" and not its own mnemonic.
             self._names(self._file.default_poll, ("default_poll",))
             return tuple(self._file.default_poll)
-        whole = [p for p in self._points.values() if p.readable and p.bit is None]
+        points = self._points.values()
+        whole = [p for p in points if p.readable and p.bit is None and not p.clears_on_read]
         live = [p for p in whole if not p.stored and not p.command]
         return tuple(point.name for point in live or whole)
 
@@ -131,13 +122,22 @@ class _Builder:
         def names(key: str, *given: str | None) -> tuple[str, ...]:
             return self._names([name for name in given if name], ("identification", key))
 
-        models = {m.code: Model(m.name, m.certainty, m.note) for m in entry.model}
-        by_signature = models.get(None)
-        by_code = {code: model for code, model in models.items() if code is not None}
+        by_code, by_prefix, by_signature = {}, {}, None
+        for each in entry.model:
+            model = Model(each.name, each.certainty, each.note, each.supported)
+            by_prefix |= dict.fromkeys(each.prefix, model)
+            if each.code is not None:
+                by_code[each.code] = model
+            elif not each.prefix:
+                by_signature = model
         if bool(entry.code) != bool(by_code) or bool(entry.signature) != bool(by_signature):
             self._document.problem(
                 ("identification",),
                 "`code` goes with models that have a code, and `signature` with one that has none",
+            )
+        if by_prefix and not (entry.model_code or entry.model_name):
+            self._document.problem(
+                ("identification",), "a model's `prefix` needs `model_code` or `model_name`"
             )
         signature = names("signature", *entry.signature)
         return Identification(
@@ -146,6 +146,15 @@ class _Builder:
             signature=dict(zip(signature, entry.signature.values(), strict=True)),
             signature_model=by_signature,
             model_code=next(iter(names("model_code", entry.model_code)), None),
+            model_name=next(iter(names("model_name", entry.model_name)), None),
+            by_prefix=by_prefix,
             firmware=names("firmware", *entry.firmware),
             serial=names("serial", *entry.serial),
         )
+
+
+def _addresses(spans: list[tuple[int, int]]) -> frozenset[int]:
+    found: list[int] = []
+    for first, last in sorted(spans):
+        found += range(max(first, found[-1] + 1) if found else first, last + 1)
+    return frozenset(found)

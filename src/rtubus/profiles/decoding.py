@@ -12,6 +12,7 @@ from rtubus.profiles.values import (
     Decoder,
     Kind,
     Quality,
+    Raw,
     Value,
     is_time,
     time_text,
@@ -24,7 +25,7 @@ _ERROR = Quality.ERROR
 def decoder(point: Definition) -> Decoder:
     """Build the function behind `point.decode`."""
     if point.bit is not None:
-        return _bit_decoder(point.bit)
+        return _bit_decoder(point, point.bit)
     if point.type is DataType.TEXT:
         return _text_decoder(point)
     if not point.type.is_integer:
@@ -32,20 +33,32 @@ def decoder(point: Definition) -> Decoder:
     return _integer_decoder(point)
 
 
-def _bit_decoder(bit: int) -> Decoder:
+def _bit_decoder(point: Definition, bit: int) -> Decoder:
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = words[offset] >> bit & 1
         return raw == 1, _GOOD, raw
 
-    return decode
+    if point.whole is None:
+        return decode
+    decode_whole = decoder(point.whole)
+
+    def checked(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
+        own = tuple(words[offset : offset + point.width])
+        if (quality := decode_whole(own)[1]) is not _GOOD:
+            return None, quality, own
+        raw = point.to_pattern(own) >> bit & 1
+        return raw == 1, _GOOD, raw
+
+    return checked
 
 
 def _integer_decoder(point: Definition) -> Decoder:
     width = point.width
-    plain = width == 1 and not point.low_byte_first
-    highest = point.type.limits[1]
-    wrap = 1 << 16 * width if point.type.limits[0] < 0 else 0
-    coded: dict[int, Decoded] = {raw: (word, _GOOD, raw) for raw, word in point.specials.items()}
+    plain = point.type in (DataType.INT16, DataType.UINT16, DataType.BOOL)
+    plain &= not (point.low_byte_first or point.field or point.magnitude)
+    highest = 0x7FFF if point.type is DataType.INT16 else 0xFFFF
+    minus_zero = point.from_pattern(1 << point.size - 1) if point.magnitude else None
+    coded: dict[Raw, Decoded] = {raw: (word, _GOOD, raw) for raw, word in point.specials.items()}
     coded |= {raw: (None, quality, raw) for raw, quality in point.faults.items()}
     fixed = None if point.scaled_by else _converter(point.coding)
     by_scale: dict[int | None, Callable[[int], Value | None]] = {
@@ -55,10 +68,16 @@ def _integer_decoder(point: Definition) -> Decoder:
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         if plain:
             raw = words[offset]
+            if raw > highest:
+                raw -= 0x10000
         else:
-            raw = int.from_bytes(point.to_bytes(words[offset : offset + width]))
-        if raw > highest:
-            raw -= wrap
+            spelled = point.raw_of(point.to_pattern(words[offset : offset + width]))
+            if isinstance(spelled, int):
+                raw = spelled
+            elif spelled == minus_zero and spelled not in coded:
+                raw = 0
+            else:
+                return coded.get(spelled, (None, _ERROR, spelled))
         if raw in coded:
             return coded[raw]
         convert = fixed or by_scale.get(scale)
@@ -86,28 +105,42 @@ def _converter(coding: Coding) -> Callable[[int], Value | None]:
 
 
 def _float_decoder(point: Definition) -> Decoder:
-    width, step, plus = point.width, point.coding.step, point.coding.offset
-    scaled = step != 1 or plus != 0
+    width, faults = point.width, point.faults
+    names: dict[float, str] = {
+        float(c): name for c, name in {**point.enum, **point.specials}.items()
+    }
+    any_nan = faults.get(point.pack_float(math.nan), _ERROR)
+    scaled = point.scaled_by or point.coding.step != 1 or point.coding.offset != 0
+    codings: dict[int | None, Coding] = dict(point.codings.items())
 
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = tuple(words[offset : offset + width])
-        value = point.unpack_float(raw)
-        if not math.isfinite(value):
-            return None, _ERROR, raw
+        if raw in faults:
+            return None, faults[raw], raw
+        number = point.unpack_float(raw)
+        if not math.isfinite(number):
+            return None, any_nan if math.isnan(number) else _ERROR, raw
+        if number in names or not scaled:
+            return names.get(number, number), _GOOD, raw
         try:
-            return float(Fraction(repr(value)) * step + plus) if scaled else value, _GOOD, raw
-        except OverflowError:
+            coding = codings[scale] if codings else point.coding
+            return float(Fraction(repr(number)) * coding.step + coding.offset), _GOOD, raw
+        except (KeyError, OverflowError):
             return None, _ERROR, raw
 
     return decode
 
 
 def _text_decoder(point: Definition) -> Decoder:
+    # A word such as "N/A" is a fault however it is padded, but padding alone is no word.
+    worded = {point.unpack_text(point.to_words(raw)): q for raw, q in point.faults.items()}
+    worded.pop("", None)
+
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = tuple(words[offset : offset + point.width])
-        data = point.to_bytes(raw)
-        data = data.replace(b"\0", b"") if point.characters == 1 else data.partition(b"\0")[0]
-        text = data.decode("latin-1").rstrip(" ")
+        text = point.unpack_text(raw)
+        if fault := point.faults.get(raw) or worded.get(text):
+            return None, fault, raw
         return (text, _GOOD, raw) if text.isprintable() else (None, _ERROR, raw)
 
     return decode

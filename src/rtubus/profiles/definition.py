@@ -1,26 +1,35 @@
 """What a profile says of a point. decoding.py and encoding.py work from it."""
 
-import struct
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
 from types import MappingProxyType
+from typing import NamedTuple
 
-from rtubus.profiles.values import Coding, DataType, Decoder, Kind, Quality, Raw, Table, is_time
+from rtubus.profiles.layout import Layout
+from rtubus.profiles.values import Coding, Kind, Quality, Raw, Table, is_time
 
 NO_CONTEXT: Mapping[str, int] = MappingProxyType({})
-_FLOAT32 = struct.Struct(">f")
 
 
-@dataclass(frozen=True, slots=True)
-class Bound:
+class Bound(NamedTuple):
     """A limit that another point sets: its raw value plus `offset`."""
 
     point: str
     offset: int = 0
 
 
-@dataclass(frozen=True, slots=True)
-class PackedField:
+class Unlock(NamedTuple):
+    """A write of holding registers that must be the unit's request just before another write."""
+
+    address: int
+    words: tuple[int, ...]
+    function: int
+
+
+class PackedField(NamedTuple):
     """`size` bits of a register, from bit `shift` up, that hold the same value as `point`."""
 
     point: str
@@ -34,8 +43,8 @@ class PackedField:
         return word >> self.shift & (1 << self.size) - 1
 
 
-@dataclass(frozen=True, eq=False, repr=False, slots=True, kw_only=True)
-class Definition:
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Definition(Layout):
     """One named value of a device: where it is, how it is coded and what may be written.
 
     Wherever a method takes a `context`, that maps the names in `requires` to their raw values.
@@ -51,12 +60,10 @@ class Definition:
     """Every address at which this value can be read in this coding. Empty if write-only."""
     write_addresses: tuple[int, ...] = ()
     """Every address at which it can be written. Empty if read-only."""
-    width: int = 1
-    """The registers that it takes."""
-    bit: int | None = None
-    """Set when the point is one bit of a register. Writing it takes a read-modify-write."""
     parent: str | None = None
-    """For such a bit, the name of the bit field that it is part of."""
+    """For a named bit, the name of the point that it is a bit of."""
+    whole: "Definition | None" = None
+    """That point, if it has `faults`: while it shows one, its bits have no value either."""
 
     command: bool = False
     """Writing starts an action, so it is never merged, repeated or restored."""
@@ -64,44 +71,62 @@ class Definition:
     """A parameter in non-volatile memory, and so part of a backup."""
     dangerous: bool = False
     """Writing needs `force`. A restore leaves it out."""
+    clears_on_read: bool = False
+    """Reading changes it, so it is read only when it is named, and only once."""
+    write_function: int | None = None
+    """6 or 16, if it must be written with that function and no other."""
+    block: range | None = None
+    """The holding registers, its own among them, that can only be written all in one frame."""
+    unlock: Unlock | None = None
 
-    type: DataType = DataType.INT16
-    low_word_first: bool = False
-    low_byte_first: bool = False
-    characters: int = 2
-    """For text, the characters in each register."""
     coding: Coding = field(default_factory=Coding)
     """The coding; where `selector` chooses among `codings`, what they have in common."""
     selector: str | None = None
-    """The point whose raw value chooses the coding: dP, or the unit of a time."""
+    """The point whose raw value chooses the coding: dP, an exponent, or the unit of a time."""
     codings: Mapping[int, Coding] = field(default_factory=dict)
     """The coding for each raw value that `selector` can have."""
+    by_exponent: bool = False
+    """`selector` is an exponent, which the device may change by itself at any moment."""
+    unit_by: tuple[str, ...] = ()
+    """The points whose settings decide the unit: see `Profile.unit_of`."""
+    units: Mapping[str, str] = field(default_factory=dict)
+    """For such a setting, the unit that each of its choices gives to other points."""
+    meanings: Mapping[int, str] = field(default_factory=dict)
+    """Plain words for raw values. They explain a value and do not replace it."""
+    alarms: Mapping[int, str] = field(default_factory=dict)
+    """The alarm that each of these bits, or each of these codes, stands for."""
+    alarm: str = ""
+    """The alarm that any other value but 0 stands for."""
 
     minimum: int | float | None = None
     """The lowest raw value that may be written, special values apart. None if not stated."""
     maximum: int | float | None = None
+    exact_range: tuple[Fraction, Fraction] | None = None
+    """The stated ends in raw counts, where they lie between whole ones."""
     at_least: Bound | None = None
     at_most: Bound | None = None
     specials: Mapping[int, str] = field(default_factory=dict)
     """Raw values that stand for a word, such as "off". They are legal whatever the range."""
-    faults: Mapping[int, Quality] = field(default_factory=dict)
+    faults: Mapping[Raw, Quality] = field(default_factory=dict)
     """Raw values that stand for a failed measurement."""
     packs: tuple[PackedField, ...] = ()
     """Other points that this register repeats, side by side."""
 
-    scaled_by: str | None = field(init=False)
-    """The point whose raw value `decode` needs."""
-    requires: tuple[str, ...] = field(init=False)
-    """The one-register points whose fresh raw values `encode` needs."""
-    decode: Decoder = field(init=False)
-    """`decode(words, offset=0, scale=None)` gives (value, quality, raw) and does not raise.
-
-    `words` are unsigned, with the point's first register at `offset`. `scale` is the raw value of
-    `scaled_by`. The value is None unless the quality is good.
-    """
-
     def __repr__(self) -> str:
         return f"<Point {self.name}>"
+
+    @cached_property
+    def scaled_by(self) -> str | None:
+        """The point whose raw value `decode` needs."""
+        # A time reads "01:30" in either unit, so its selector matters only for writing.
+        only_times = all(coding.kind is Kind.TIME for coding in self.codings.values())
+        return None if only_times else self.selector
+
+    @cached_property
+    def requires(self) -> tuple[str, ...]:
+        """The points whose fresh raw values `encode` needs."""
+        selector = (self.selector,) if self.selector else ()
+        return tuple(dict.fromkeys(selector + self.bounded_by))
 
     @property
     def readable(self) -> bool:
@@ -151,7 +176,7 @@ class Definition:
 
     def limits(self, context: Mapping[str, int] = NO_CONTEXT) -> tuple[int, int]:
         """Return the lowest and highest raw value of an integer point, special values apart."""
-        low, high = self.type.limits
+        low, high = self.raw_limits
         if self.minimum is not None and self.maximum is not None:
             low, high = int(self.minimum), int(self.maximum)
         elif codes := self.coding_in(context).enum:
@@ -165,10 +190,7 @@ class Definition:
     def is_legal(self, raw: Raw, context: Mapping[str, int] = NO_CONTEXT) -> bool:
         """Tell whether the device should accept the raw value `raw`."""
         if isinstance(raw, tuple):
-            value, _, _ = self.decode(raw)
-            if isinstance(value, float) and self.minimum is not None and self.maximum is not None:
-                return self.minimum <= self.unpack_float(raw) <= self.maximum
-            return value is not None
+            return raw not in self.faults and self._are_legal(raw)
         if raw in self.specials:
             return True
         low, high = self.limits(context)
@@ -181,39 +203,45 @@ class Definition:
             return raw in coding.enum
         return all(part.minimum <= part.extract(raw) <= part.maximum for part in self.packs)
 
-    def to_raw(self, words: Sequence[int], offset: int = 0) -> Raw:
-        """Return the raw value of the point whose first register is at `offset`."""
-        return self.decode(words, offset)[2]
+    def _are_legal(self, words: tuple[int, ...]) -> bool:
+        if self.kind is Kind.TEXT:
+            return self.unpack_text(words).isprintable()
+        if self.type.is_integer or not math.isfinite(number := self.unpack_float(words)):
+            return False
+        if number in self.specials:
+            return True
+        if self.minimum is not None and self.maximum is not None:
+            return self.minimum <= number <= self.maximum
+        return self.kind is not Kind.ENUM or number in self.enum
 
-    def to_words(self, raw: Raw) -> tuple[int, ...]:
-        """Return the unsigned words of a raw value, without checking that it is legal."""
-        if isinstance(raw, tuple):
+    def meaning(self, raw: Raw | None) -> str:
+        """Return plain words for a raw value, or "" if the profile has none."""
+        code = self._code(raw) if self.meanings else None
+        return "" if code is None else self.meanings.get(code, "")
+
+    def active_alarms(self, raw: Raw | None) -> tuple[str, ...]:
+        """Return the alarms that a raw value shows, in an operator's words."""
+        code = self._code(raw) if self.alarm or self.alarms else None
+        if code is None:
+            return ()
+        if self.kind is Kind.BITS and self.alarms:
+            return tuple(alarm for bit, alarm in self.alarms.items() if code >> bit & 1)
+        if code in self.alarms:
+            return (self.alarms[code],)
+        if not code or not self.alarm:
+            return ()
+        if self.kind is Kind.BOOL:
+            return (self.alarm,)
+        return (f"{self.alarm}: {self.meanings.get(code) or self.enum.get(code, code)}",)
+
+    def _code(self, raw: Raw | None) -> int | None:
+        if raw in self.faults:
+            return None
+        if not isinstance(raw, tuple):
             return raw
-        return self.from_bytes((raw % (1 << 16 * self.width)).to_bytes(2 * self.width))
+        is_code = self.type.family == "float" and self.unpack_float(raw).is_integer()
+        return int(self.unpack_float(raw)) if is_code else None
 
-    def to_bytes(self, words: Sequence[int]) -> bytes:
-        """Put the point's registers in order, most significant byte first."""
-        ordered = reversed(words) if self.low_word_first else words
-        return struct.pack(f"{'<' if self.low_byte_first else '>'}{self.width}H", *ordered)
-
-    def from_bytes(self, data: bytes) -> tuple[int, ...]:
-        """Undo `to_bytes`."""
-        words = struct.unpack(f"{'<' if self.low_byte_first else '>'}{self.width}H", data)
-        return words[::-1] if self.low_word_first else words
-
-    def unpack_float(self, words: Sequence[int]) -> float:
-        """Return the unscaled number in a float point's registers."""
-        data = self.to_bytes(words)
-        if self.type is DataType.FLOAT64:
-            return float(struct.unpack(">d", data)[0])
-        return shortest_float32(data)
-
-
-def shortest_float32(data: bytes) -> float:
-    """Unpack a 32-bit float as the 230.1 that was meant, rather than 230.10000610351562."""
-    exact: float = _FLOAT32.unpack(data)[0]
-    if abs(exact) < 3.4e38:  # Rounding the very largest floats would overflow.
-        for digits in (6, 7, 8, 9):
-            if _FLOAT32.pack(short := float(f"{exact:.{digits}g}")) == data:
-                return short
-    return exact
+    def fault_words(self, quality: Quality) -> tuple[int, ...] | None:
+        """Return the words that stand for `quality`, or None if the point has no code for it."""
+        return next((self.to_words(r) for r, q in self.faults.items() if q == quality), None)

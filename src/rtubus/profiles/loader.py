@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 from rtubus.errors import ConfigError
+from rtubus.profiles.building import read_profile
 from rtubus.profiles.profile import Profile
 from rtubus.spelling import suggest
 
@@ -27,16 +28,9 @@ def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
                 f"there is no profile {name!r}: give one of {', '.join(BUILT_IN)}, or the path "
                 f"of a profile file{suggest(name, BUILT_IN)}"
             )
-    return _read(Path(name_or_path))
+    return read_profile(Path(name_or_path))
 
 
 @functools.cache
 def _built_in(name: str) -> Profile:
-    return _read(Path(__file__).parent / "data" / f"{name}.toml")
-
-
-def _read(path: Path) -> Profile:
-    # Imported here, so that code which only handles values does not wait for pydantic.
-    from rtubus.profiles.building import read_profile
-
-    return read_profile(path)
+    return read_profile(Path(__file__).parent / "data" / f"{name}.toml")

@@ -1,30 +1,35 @@
 """A point: one named value of a device."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 
-from rtubus.profiles import decoding, encoding
+from rtubus.profiles import decoding, encoding, ranges
 from rtubus.profiles.definition import NO_CONTEXT, Definition
-from rtubus.profiles.values import Kind
+from rtubus.profiles.values import Decoder, Raw
 
 
-@dataclass(frozen=True, eq=False, repr=False, slots=True, kw_only=True)
 class Point(Definition):
     """A definition, with the means to decode and encode its values."""
 
-    def __post_init__(self) -> None:
-        # A time reads "01:30" in either unit, so its selector matters only for writing.
-        only_times = all(coding.kind is Kind.TIME for coding in self.codings.values())
-        object.__setattr__(self, "scaled_by", None if only_times else self.selector)
-        selector = (self.selector,) if self.selector else ()
-        object.__setattr__(self, "requires", tuple(dict.fromkeys(selector + self.bounded_by)))
-        object.__setattr__(self, "decode", decoding.decoder(self))
+    @cached_property
+    def decode(self) -> Decoder:
+        """`decode(words, offset=0, scale=None)` gives (value, quality, raw) and does not raise.
+
+        `words` are unsigned, with the point's first register at `offset`. `scale` is the raw value
+        of `scaled_by`. The value is None unless the quality is good.
+        """
+        return decoding.decoder(self)
+
+    def to_raw(self, words: Sequence[int], offset: int = 0) -> Raw:
+        """Return the raw value of the point whose first register is at `offset`."""
+        return self.decode(words, offset)[2]
 
     def encode(self, value: object, context: Mapping[str, int] = NO_CONTEXT) -> tuple[int, ...]:
         """Return the unsigned words that hold `value`; for a bit or a coil, (0,) or (1,).
 
         Takes whatever `decode` gives, and the same as text. Numbers are rounded half away from
         zero. Raises `InvalidValue`, naming the legal values, for anything else.
+        A field comes in its place among zeros: see `merge`.
         """
         return encoding.encode(self, value, context)
 
@@ -34,4 +39,4 @@ class Point(Definition):
 
     def describe_range(self, context: Mapping[str, int] = NO_CONTEXT) -> str:
         """Say which values are legal, in engineering units as far as `context` allows."""
-        return encoding.describe_range(self, context)
+        return ranges.describe_range(self, context)

@@ -1,247 +1,263 @@
 """Turning one row of a profile file into a `Point`, checking that its keys agree."""
 
-from collections.abc import Iterator
-from dataclasses import replace
-from fractions import Fraction
+import functools
+from collections.abc import Iterator, Mapping
+from typing import Any
 
-from rtubus.profiles.definition import Bound, PackedField
-from rtubus.profiles.expansion import Expansion, Row
+from rtubus.profiles import codings
+from rtubus.profiles.codes import alarms_of, faults_of
+from rtubus.profiles.definition import Bound, PackedField, Unlock
+from rtubus.profiles.expansion import Expansion, Mistake, Row
+from rtubus.profiles.layout import Layout
 from rtubus.profiles.point import Point
-from rtubus.profiles.schema import CodingKeys, PointEntry
-from rtubus.profiles.values import Coding, DataType, Kind, Quality, Table
+from rtubus.profiles.schema import PointEntry, ProfileFile
+from rtubus.profiles.values import Coding, DataType, Kind, Table
 
-_MAX_DECIMALS = 9
 _ONE_BIT = (Table.COIL, Table.DISCRETE)
-_CODING_KEYS = ("decimals", "scale", "enum", "bits", "time")
-_INTEGER_KEYS = (
-    *("enum", "bits", "time", "raw_range", "at_least", "at_most"),
-    *("specials", "faults", "selector", "packs"),
-)
-_NUMBER_KEYS = ("decimals", "scale", "offset", "range")
+_INTEGER_KEYS = {"bits", "time", "at_least", "at_most", "selector", "packs", "sign"}
+_NUMBER_KEYS = {"decimals", "scale", "offset", "range", "raw_range", "exponent", "enum", "specials"}
+_BARRED = {
+    "float": _INTEGER_KEYS | {"field"},
+    "bool": _INTEGER_KEYS | _NUMBER_KEYS,
+    "text": _INTEGER_KEYS | _NUMBER_KEYS | {"field", "meanings"},
+    "bcd": {"bits", "packs"},
+}
+_BOOL = Coding(kind=Kind.BOOL)
+_layout = functools.lru_cache(maxsize=256)(Layout)
 
 
-class Mistake(Exception):
-    """A row's keys do not agree. The arguments are the key to blame and the reason."""
+class PointMaker:
+    """Makes the points of one profile's rows. `blocks` has the block that an address is in."""
 
+    def __init__(
+        self, file: ProfileFile, expansion: Expansion, blocks: Mapping[int, range]
+    ) -> None:
+        self._file = file
+        self._expansion = expansion
+        self.write_function = file.write_function or (6 if 6 in file.functions else 16)
+        self._blocks = blocks
+        self._powers: dict[str, dict[int, int]] = {}
 
-def make_points(row: Row, expansion: Expansion, word_order: str) -> Iterator[Point]:
-    """Yield the row's point, then a point for each of its named bits."""
-    entry = row.entry
-    data_type = _data_type(entry)
-    _check_keys(entry, data_type)
-    width = entry.registers or data_type.width
-    _check_places(row, width)
+    def points(self, row: Row) -> Iterator[Point]:
+        """Yield the row's point, then a point for each of its named bits."""
+        entry, layout = row.entry, self._layout(row.entry)
+        _check_keys(entry, layout)
+        _check_places(row, layout)
+        selector, (coding, by_raw) = self._codings(row, layout)
+        write_addresses = tuple([address for address, access in row.places if "w" in access])
+        point = Point(
+            name=entry.name,
+            other_names=tuple(entry.other_names),
+            description=entry.description,
+            table=entry.table,
+            addresses=tuple([address for address, access in row.places if "r" in access]),
+            write_addresses=write_addresses,
+            command=entry.command,
+            stored=entry.stored,
+            dangerous=entry.dangerous,
+            clears_on_read=entry.clears_on_read,
+            type=layout.type,
+            width=layout.width,
+            low_word_first=layout.low_word_first,
+            low_byte_first=layout.low_byte_first,
+            characters=layout.characters,
+            field=layout.field,
+            magnitude=layout.magnitude,
+            coding=coding,
+            selector=selector,
+            codings=by_raw,
+            by_exponent=bool(entry.exponent),
+            unit_by=tuple([self._partner(row, "unit_by", name).name for name in entry.unit_by]),
+            units=entry.units,
+            meanings=entry.meanings,
+            specials=entry.specials,
+            faults=faults_of(entry, layout),
+            packs=self._packs(row) if entry.packs else (),
+            **alarms_of(entry, coding),
+            **codings.range_of(entry, layout, coding),
+            **self._bounds(row, coding),
+            **(self._writing(entry, write_addresses[0]) if write_addresses else {}),
+        )
+        _check_codes(point, layout)
+        yield point
+        if point.addresses:
+            yield from (_bit_point(point, bit, name) for bit, name in coding.bits.items())
 
-    def partner(key: str, name: str) -> PointEntry:
-        other = expansion.find(name, row.document, (*entry.where, key))
+    def _layout(self, entry: PointEntry) -> Layout:
+        data_type = entry.type or _default_type(entry)
+        # A device's word order is about its numbers: text still runs from the first register.
+        word_order = entry.word_order or ("big" if entry.registers else self._file.word_order)
+        return _layout(
+            type=data_type,
+            width=entry.registers or data_type.width,
+            low_word_first=word_order == "little",
+            low_byte_first=entry.byte_order == "little",
+            characters=entry.characters,
+            field=range(entry.field[0], entry.field[1] + 1) if entry.field else None,
+            magnitude=entry.sign is not None,
+        )
+
+    def _partner(self, row: Row, key: str, name: str) -> PointEntry:
+        """The point that `key` names, which is read whenever the row's point needs it."""
+        other = self._expansion.find(name, row.document, (*row.entry.where, key))
         if other is None:
-            return entry
-        other_type = _data_type(other.entry)
-        if other is row or not other_type.is_integer or other_type.width > 1:
-            raise Mistake(key, f"{name} must be another point, and an integer of one register")
+            return row.entry
+        other_type = other.entry.type or _default_type(other.entry)
+        if other is row or not other_type.is_integer or other_type.width > 2:
+            raise Mistake(key, f"{name} must be another point, and an integer of up to 32 bits")
         if not any("r" in access for _, access in other.places):
             raise Mistake(key, f"{name} must be readable")
+        if other.entry.clears_on_read:
+            raise Mistake(key, f"{name} clears when it is read, so nothing can depend on it")
         return other.entry
 
-    selector = None
-    codings: dict[int, Coding] = {}
-    if isinstance(entry.decimals, str):
-        selector = partner("decimals", entry.decimals)
-        coding, codings = _by_decimals(entry, selector)
-    elif entry.selector:
-        selector = partner("selector", entry.selector)
-        coding, codings = _by_cases(entry)
-    else:
-        coding = _coding(entry, data_type)
+    def _codings(self, row: Row, layout: Layout) -> tuple[str | None, codings.Codings]:
+        entry = row.entry
+        if (key := codings.selector_key(entry)) is None:
+            return None, (codings.coding_of(entry, layout.type), {})
+        source = self._partner(row, key, getattr(entry, key))
+        if key == "decimals":
+            return source.name, codings.by_decimals(entry, source)
+        if key == "selector":
+            return source.name, codings.by_cases(entry)
+        if source.name not in self._powers and source is not entry:
+            powers = codings.powers_of(source, self._layout(source))
+            unusable = {*faults_of(source, self._layout(source)), *source.specials}
+            self._powers[source.name] = {r: n for r, n in powers.items() if r not in unusable}
+        return source.name, codings.by_exponent(entry, self._powers.get(source.name, {}))
 
-    def bound(key: str, name: str | None, gap: int) -> Bound | None:
-        if name is None:
-            return None
-        other = partner(key, name)
-        fixed = not (selector or other.selector or isinstance(other.decimals, str))
-        if fixed and (_step(other), other.offset) != (_step(entry), entry.offset):
-            raise Mistake(key, f"{name} must have the same scale")
-        return Bound(other.name, gap)
+    def _bounds(self, row: Row, coding: Coding) -> dict[str, Any]:
+        entry, bounds = row.entry, {}
+        for key, name, gap in (
+            ("at_least", entry.at_least, entry.gap),
+            ("at_most", entry.at_most, -entry.gap),
+        ):
+            if name is None:
+                continue
+            other = self._partner(row, key, name)
+            fixed = not (codings.selector_key(entry) or codings.selector_key(other))
+            if (fixed and _scale(other) != _scale(entry)) or other.exponent != entry.exponent:
+                raise Mistake(key, f"{name} must have the same scale")
+            if coding.step < 0:  # Bounds are in raw counts, which then run the other way.
+                key, gap = "at_most" if key == "at_least" else "at_least", -gap
+            bounds[key] = Bound(other.name, gap)
+        return bounds
 
-    minimum, maximum = _raw_range(entry, data_type, coding)
-    point = Point(
-        name=entry.name,
-        other_names=tuple(entry.other_names),
-        description=entry.description,
-        table=entry.table,
-        addresses=tuple(address for address, access in row.places if "r" in access),
-        write_addresses=tuple(address for address, access in row.places if "w" in access),
-        width=width,
-        command=entry.command,
-        stored=entry.stored,
-        dangerous=entry.dangerous,
-        type=data_type,
-        # A device's word order is about its numbers: text still runs from the first register.
-        low_word_first=(entry.word_order or (word_order if not entry.registers else ""))
-        == "little",
-        low_byte_first=entry.byte_order == "little",
-        characters=entry.characters,
-        coding=coding,
-        selector=selector.name if selector else None,
-        codings=codings,
-        minimum=minimum,
-        maximum=maximum,
-        at_least=bound("at_least", entry.at_least, entry.gap),
-        at_most=bound("at_most", entry.at_most, -entry.gap),
-        specials=entry.specials,
-        faults={raw: Quality(quality) for raw, quality in entry.faults.items()},
-        packs=tuple(
+    def _packs(self, row: Row) -> tuple[PackedField, ...]:
+        return tuple(
             PackedField(
-                partner("packs", p.point).name, p.bits[0], p.bits[1] - p.bits[0] + 1, *p.range
+                self._partner(row, "packs", part.point).name,
+                part.bits[0],
+                part.bits[1] - part.bits[0] + 1,
+                *part.range,
             )
-            for p in entry.packs
-        ),
-    )
-    _check_codes(point)
-    yield point
-    if point.readable:
-        yield from (_bit_point(point, bit, name) for bit, name in point.bits.items())
+            for part in row.entry.packs
+        )
+
+    def _writing(self, entry: PointEntry, address: int) -> dict[str, Any]:
+        holding = entry.table is Table.HOLDING
+        if entry.write_function and not holding:
+            raise Mistake("write_function", "only holding registers are written with 6 or 16")
+        unlock = None
+        if key := entry.unlock:
+            function = key.function or (self.write_function if len(key.value) == 1 else 16)
+            unlock = Unlock(key.address, tuple(key.value), function)
+        block = self._blocks.get(address) if holding else None
+        return {"write_function": entry.write_function, "unlock": unlock, "block": block}
 
 
-def _data_type(entry: PointEntry) -> DataType:
-    if entry.type:
-        return entry.type
+def _scale(entry: PointEntry) -> tuple[object, float]:
+    keys = entry.replace(enum=None, bits=None, time=None)
+    return codings.coding_of(keys).step, entry.offset
+
+
+def _default_type(entry: PointEntry) -> DataType:
     if entry.table in _ONE_BIT:
         return DataType.BOOL
-    return DataType.UINT16 if entry.bits is not None or entry.packs else DataType.INT16
+    if entry.field and entry.field[1] > 15:
+        return DataType.UINT32 if entry.field[1] < 32 else DataType.UINT64
+    unsigned = entry.bits is not None or entry.packs or entry.field
+    return DataType.UINT16 if unsigned else DataType.INT16
 
 
-def _check_keys(entry: PointEntry, data_type: DataType) -> None:
-    if entry.table in _ONE_BIT and data_type is not DataType.BOOL:
+def _check_keys(entry: PointEntry, layout: Layout) -> None:
+    data_type, given = layout.type, entry.given
+    if entry.table in _ONE_BIT and (data_type is not DataType.BOOL or entry.field):
         raise Mistake("type", f"a point in the {entry.table} table is a bool")
     if (data_type is DataType.TEXT) != (entry.registers is not None):
         raise Mistake("registers", "text needs `registers`, and other types have their own size")
-    barred: tuple[str, ...] = ()
-    if data_type in (DataType.TEXT, DataType.BOOL):
-        barred = _INTEGER_KEYS + _NUMBER_KEYS
-    elif not data_type.is_integer:
-        barred = _INTEGER_KEYS + ("decimals",) * isinstance(entry.decimals, str)
-    for key in barred:
-        if getattr(entry, key):
+    barred = _BARRED.get(data_type.family, ())
+    for key in given if barred else ():
+        if key in barred and given[key]:
             raise Mistake(key, f"a point of type {data_type} cannot have `{key}`")
-    if entry.bits is not None and data_type.limits[0] < 0:
+    if isinstance(entry.decimals, str) and (entry.exponent or not data_type.is_integer):
+        raise Mistake("decimals", "on a float, or beside `exponent`, it must be a number")
+    if layout.field and layout.field.stop > 16 * layout.width:
+        raise Mistake("field", f"a {data_type} has no bit {layout.field[-1]}")
+    if layout.magnitude and layout.size < 2:
+        raise Mistake("sign", "a sign needs at least one more bit beside it")
+    if entry.packs and (layout.field or layout.magnitude):
+        raise Mistake("packs", "it describes a whole register, with no `field` or `sign`")
+    if entry.bits is not None and data_type.is_integer and layout.raw_limits[0] < 0:
         raise Mistake("type", "a bit field needs an unsigned type")
     if bool(entry.selector) != bool(entry.cases):
         raise Mistake("selector", "`selector` and `cases` go together")
-    if entry.selector and any(getattr(entry, key) is not None for key in _CODING_KEYS):
+    if entry.selector and any(key in given for key in (*codings.CODING_KEYS, "exponent")):
         raise Mistake("selector", "with a selector, the coding goes in `cases`")
     if entry.range and entry.raw_range:
         raise Mistake("range", "give `range` or `raw_range`, not both")
-    if entry.range and (entry.selector or isinstance(entry.decimals, str)):
+    if entry.range and codings.selector_key(entry):
         raise Mistake("range", "its decimals can change, so give `raw_range` instead")
     if entry.command and entry.stored:
         raise Mistake("stored", "a command cannot be stored, or a restore would set it off")
+    if entry.clears_on_read and entry.stored:
+        raise Mistake("stored", "it clears when it is read, so a backup would empty it")
 
 
-def _check_places(row: Row, width: int) -> None:
-    if max(address for address, _ in row.places) + width > 0x10000:
+def _check_places(row: Row, layout: Layout) -> None:
+    entry = row.entry
+    if max(row.places)[0] + layout.width > 0x10000:
         raise Mistake("address", "it runs past the last address, 65535")
-    accesses = "".join(access for _, access in row.places)
-    if "w" in accesses and row.entry.table in (Table.INPUT, Table.DISCRETE):
-        raise Mistake("access", f"the {row.entry.table} table cannot be written")
-    if row.entry.stored and "r" not in accesses:
+    accesses = "".join([access for _, access in row.places])
+    if "w" in accesses and entry.table in (Table.INPUT, Table.DISCRETE):
+        raise Mistake("access", f"the {entry.table} table cannot be written")
+    if entry.stored and "r" not in accesses:
         raise Mistake("stored", "a point must be readable to be part of a backup")
+    if layout.field and "w" in accesses and ("r" not in accesses or entry.clears_on_read):
+        raise Mistake("field", "to keep the other bits, its register must be safe to read first")
 
 
-def _step(keys: CodingKeys) -> Fraction:
-    if keys.scale is not None:
-        if not 1e-18 <= keys.scale <= 1e18:
-            raise Mistake("scale", "must be above zero, from 1e-18 to 1e18")
-        return Fraction(repr(keys.scale))
-    decimals = keys.decimals or 0
-    if isinstance(decimals, str) or not 0 <= decimals <= _MAX_DECIMALS:
-        raise Mistake("decimals", f"must be from 0 to {_MAX_DECIMALS}")
-    return Fraction(1, 10**decimals)
-
-
-def _coding(keys: CodingKeys, data_type: DataType = DataType.INT16) -> Coding:
-    given = [key for key in _CODING_KEYS if getattr(keys, key) is not None]
-    if len(given) > 1:
-        raise Mistake(given[1], f"give `{given[0]}` or `{given[1]}`, not both")
-    if data_type in (DataType.TEXT, DataType.BOOL):
-        return Coding(kind=Kind(data_type.value))
-    if keys.offset and (keys.enum or keys.bits is not None or keys.time):
-        raise Mistake("offset", "only a number can have an offset")
-    if abs(keys.offset) > 1e18:
-        raise Mistake("offset", "it is too large")
-    if keys.enum:
-        return Coding(kind=Kind.ENUM, enum=keys.enum, unit=keys.unit)
-    if keys.bits is not None:
-        return Coding(kind=Kind.BITS, bits=keys.bits)
-    if keys.time:
-        unit = "" if keys.time == "either" else keys.time
-        return Coding(kind=Kind.TIME, step=Fraction(1, 100), unit=unit)
-    return Coding(step=_step(keys), offset=Fraction(repr(keys.offset)), unit=keys.unit)
-
-
-def _by_decimals(entry: PointEntry, source: PointEntry) -> tuple[Coding, dict[int, Coding]]:
-    coding = _coding(entry.model_copy(update={"decimals": 0}))
-    low, high = source.raw_range or source.range or (0, 4)
-    places = [n for n in range(_MAX_DECIMALS + 1) if low <= n <= high]
-    if not places:
-        raise Mistake("decimals", f"the range of {source.name} holds no number of decimals")
-    return coding, {n: replace(coding, step=Fraction(1, 10**n)) for n in places}
-
-
-def _by_cases(entry: PointEntry) -> tuple[Coding, dict[int, Coding]]:
-    codings = {case.when: _coding(case) for case in entry.cases}
-    if len(codings) < len(entry.cases):
-        raise Mistake("cases", "two cases have the same `when`")
-    kinds = {coding.kind for coding in codings.values()}
-    if Kind.BITS in kinds:
-        raise Mistake("cases", "a case cannot be a bit field")
-    first = next(iter(codings.values()))
-    if kinds in ({Kind.TIME}, {Kind.ENUM}):
-        return replace(first, unit=""), codings
-    return Coding(unit=entry.unit), codings
-
-
-def _raw_range(
-    entry: PointEntry, data_type: DataType, coding: Coding
-) -> tuple[float, float] | tuple[None, None]:
-    if entry.range is None:
-        return entry.raw_range or (None, None)
-    if max(map(abs, entry.range)) > 1e200:
-        raise Mistake("range", "it is too wide")
-    low, high = ((Fraction(repr(end)) - coding.offset) / coding.step for end in entry.range)
-    if not data_type.is_integer:
-        return float(low), float(high)
-    if low.denominator != 1 or high.denominator != 1:
-        raise Mistake("range", f"its ends must be whole steps of {float(coding.step):g}")
-    return int(low), int(high)
-
-
-def _check_codes(point: Point) -> None:
-    if not point.type.is_integer:
+def _check_codes(point: Point, layout: Layout) -> None:
+    if point.type is DataType.TEXT:
         return
-    low, high = point.type.limits
-    codes: dict[str, list[float]] = {
-        "range": [end for end in (point.minimum, point.maximum) if end is not None],
-        "specials": list(point.specials),
-        "faults": list(point.faults),
-        "enum": [code for each in (point.coding, *point.codings.values()) for code in each.enum],
-    }
-    for key, raws in codes.items():
+    # These are the whole numbers that a float holds exactly.
+    exact = 2 ** {1: 11, 2: 24}.get(point.width, 53)
+    low, high = layout.raw_limits if point.type.is_integer else (-exact, exact)
+    ends = (point.minimum, point.maximum) if point.type.is_integer else ()
+    enums = [each.enum for each in (point.coding, *point.codings.values()) if each.enum]
+    for key, raws in (
+        ("range", () if None in ends else ends),
+        ("specials", point.specials),
+        ("meanings", point.meanings),
+        *(("enum", enum) for enum in enums),
+    ):
         for raw in raws:
-            if not low <= raw <= high:
-                raise Mistake(
-                    key, f"the raw value {raw} does not fit {point.type} ({low} to {high})"
-                )
+            if raw is not None and not low <= raw <= high:
+                where = f"its field of {point.size} bits" if point.field else point.type
+                raise Mistake(key, f"the raw value {raw} does not fit {where} ({low} to {high})")
     for bit in point.bits:
-        if not 0 <= bit < 16 * point.width:
-            raise Mistake("bits", f"a {point.type} has no bit {bit}")
+        if not 0 <= bit < point.size:
+            raise Mistake("bits", f"it has no bit {bit}, only 0 to {point.size - 1}")
 
 
 def _bit_point(parent: Point, bit: int, name: str) -> Point:
     words = parent.to_words(1 << bit)
     register = next(index for index, word in enumerate(words) if word)
-    # Half of a wider value must not be written alone.
-    writable = parent.width == 1
+    width, place = 1, words[register].bit_length() - 1
+    if parent.faults:  # Only all of the parent's registers tell whether it shows a fault.
+        width, place, register = parent.width, place + 16 * (parent.width - 1 - register), 0
+    # Half of a wider value must not be written alone, and a bit is written by reading first.
+    writable = parent.width == 1 and not parent.clears_on_read
     return Point(
         name=f"{parent.name}.{name}",
         other_names=tuple(f"{other}.{name}" for other in parent.other_names),
@@ -249,10 +265,17 @@ def _bit_point(parent: Point, bit: int, name: str) -> Point:
         table=parent.table,
         addresses=tuple(address + register for address in parent.addresses),
         write_addresses=parent.write_addresses if writable else (),
-        bit=words[register].bit_length() - 1,
+        width=width,
+        bit=place,
         parent=parent.name,
+        whole=parent if parent.faults else None,
         command=parent.command,
         dangerous=parent.dangerous,
+        clears_on_read=parent.clears_on_read,
+        write_function=parent.write_function,
+        block=parent.block,
+        unlock=parent.unlock,
         type=DataType.BOOL,
-        coding=Coding(kind=Kind.BOOL),
+        coding=_BOOL,
+        alarm=parent.alarms.get(bit, parent.alarm),
     )

@@ -1,29 +1,54 @@
 """The profile file's format. docs/profiles.md describes each key."""
 
-from typing import Annotated, Literal
+import re
+from fractions import Fraction
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator, BeforeValidator, Field, StringConstraints
-
-from rtubus.files.models import Duration, FileModel
+from rtubus.files import Before, Duration, FileTable, between, empty, listed, not_empty
+from rtubus.files import Name as Name
 from rtubus.profiles.profile import Certainty
 from rtubus.profiles.values import DataType, Table
 
 
-def _listed(value: object) -> object:
-    return value if isinstance(value, list) else [value]
-
-
 def _integer(value: object) -> object:
     """Take integers where TOML has only text: in keys, and in quotes."""
-    if isinstance(value, str) and value.isdecimal():
-        return int(value)
-    if isinstance(value, str) and value.strip().lower().startswith(("0x", "-0x")):
-        return int(value, 16)
+    if isinstance(value, str) and len(value) < 100:
+        if value.isdecimal():
+            return int(value)
+        if re.fullmatch(r"\s*-?0[xX][0-9a-fA-F_]+\s*", value):
+            return int(value, 16)
     return value
 
 
 def _numbered(value: object) -> object:
     return dict(enumerate(value)) if isinstance(value, list) else value
+
+
+def _pair(value: object) -> object:
+    return value if isinstance(value, list) else [value, value]
+
+
+def _undotted(value: object) -> object:
+    """TOML takes the key in `-9999.0 = "error"` for a table named -9999 with a key named 0."""
+    if not isinstance(value, dict):
+        return value
+    flat = {}
+    for key, item in value.items():
+        flat |= (
+            {f"{key}.{k}": v for k, v in item.items()} if isinstance(item, dict) else {key: item}
+        )
+    return flat
+
+
+def _ratio(value: float | str) -> Fraction:
+    """A number as it was written, or a ratio such as "100/16384"."""
+    above, slash, below = str(value).partition("/")
+    try:
+        return Fraction(repr(float(above))) / Fraction(repr(float(below)) if slash else 1)
+    except (ValueError, ZeroDivisionError):
+        raise ValueError(
+            f'must be a finite number, or a ratio such as "100/16384", not {value!r:.60}'
+        ) from None
 
 
 def _ordered(ends: tuple[float, float]) -> tuple[float, float]:
@@ -43,39 +68,33 @@ def _distinct(names: dict[int, str]) -> dict[int, str]:
     return names
 
 
-def _one_line(text: str) -> str:
-    for character in text:
-        if not character.isprintable():
-            code = f"U+{ord(character):04X}"
-            raise ValueError(f"a name cannot hold line breaks or invisible characters ({code})")
-    return text
+def _above_zero(seconds: float) -> float:
+    if not seconds:
+        raise ValueError("must be more than 0")
+    return seconds
 
 
-Name = Annotated[
-    str,
-    StringConstraints(strip_whitespace=True, min_length=1, max_length=100),
-    AfterValidator(_one_line),
-]
-Names = Annotated[list[Name], BeforeValidator(_listed)]
-Code = Annotated[int, Field(ge=-(2**63), lt=2**64), BeforeValidator(_integer)]
-Address = Annotated[int, Field(ge=0, le=0xFFFF), BeforeValidator(_integer)]
-Addresses = Annotated[list[Address], Field(min_length=1), BeforeValidator(_listed)]
-Span = Annotated[tuple[Address, Address], AfterValidator(_ordered)]
-RawRange = Annotated[tuple[Code, Code], AfterValidator(_ordered)]
-Labels = Annotated[dict[Code, Name], BeforeValidator(_numbered), AfterValidator(_distinct)]
-Bit = Annotated[int, Field(ge=0, le=15)]
-ExceptionCode = Annotated[int, Field(ge=1, le=255)]
+Names = Annotated[list[Name], Before(listed)]
+Code = Annotated[int, Before(_integer), between(-(2**63), 2**64 - 1)]
+Address = Annotated[int, Before(_integer), between(0, 0xFFFF)]
+Addresses = Annotated[list[Address], Before(listed), not_empty]
+Span = Annotated[tuple[Address, Address], _ordered]
+RawRange = Annotated[tuple[Code, Code], _ordered]
+Labels = Annotated[dict[Code, Name], Before(_numbered), _distinct]
+Bit = Annotated[int, between(0, 63)]
+ExceptionCode = Annotated[int, between(1, 255)]
+Pause = Annotated[Duration, between(0, 60)]
 Access = Literal["r", "rw", "w"]
 Order = Literal["big", "little"]
 Fault = Literal["underrange", "overrange", "overflow", "unavailable", "error"]
 
 
-class CodingKeys(FileModel):
-    decimals: Annotated[int | Name | None, BeforeValidator(_integer)] = None
-    scale: float | None = None
+class CodingKeys(FileTable):
+    decimals: Annotated[int | Name | None, Before(_integer)] = None
+    scale: Annotated[Any, _ratio] = None
     offset: float = 0
     unit: str = ""
-    enum: Annotated[Labels, Field(min_length=1)] | None = None
+    enum: Annotated[Labels, not_empty] | None = None
     bits: Labels | None = None
     time: Literal["hh.mm", "mm.ss", "either"] | None = None
 
@@ -84,127 +103,152 @@ class Case(CodingKeys):
     when: Code
 
 
-class Packed(FileModel):
+class Packed(FileTable):
     point: Name
-    bits: Annotated[tuple[Bit, Bit], AfterValidator(_ordered)]
+    bits: Annotated[tuple[Annotated[int, between(0, 15)], Annotated[int, between(0, 15)]], _ordered]
     range: RawRange
+
+
+class UnlockEntry(FileTable):
+    address: Address
+    value: Addresses
+    function: Literal[6, 16] | None = None
 
 
 class Template(CodingKeys):
     name: Name
-    other_names: Names = Field(default_factory=list)
+    other_names: Names = empty()
     description: str = ""
     table: Table = Table.HOLDING
     access: Access = "r"
     type: DataType | None = None
     word_order: Order | None = None
     byte_order: Order = "big"
-    registers: int | None = Field(None, ge=1, le=125)
+    registers: Annotated[int, between(1, 125)] | None = None
     characters: Literal[1, 2] = 2
-    range: Annotated[tuple[int | float, int | float], AfterValidator(_ordered)] | None = None
+    field: Annotated[tuple[Bit, Bit], Before(_pair), _ordered] | None = None
+    sign: Literal["magnitude"] | None = None
+    exponent: Name | None = None
+    range: Annotated[tuple[int | float, int | float], _ordered] | None = None
     raw_range: RawRange | None = None
     at_least: Name | None = None
     at_most: Name | None = None
-    gap: int = Field(0, ge=0)
-    specials: Labels = Field(default_factory=dict)
-    faults: dict[Code, Fault] = Field(default_factory=dict)
+    gap: Annotated[int, between(0, 2**64)] = 0
+    specials: Labels = empty()
+    faults: Annotated[dict[str, Fault], Before(_undotted)] = empty()
+    meanings: Annotated[dict[Code, Name], Before(_numbered)] = empty()
+    alarm: bool | Name | list[Name] | dict[str, Name] = False
+    unit_by: Names = empty()
+    units: dict[str, str] = empty()
     selector: Name | None = None
-    cases: list[Case] = Field(default_factory=list)
-    packs: list[Packed] = Field(default_factory=list)
+    cases: list[Case] = empty()
+    packs: list[Packed] = empty()
     command: bool = False
     stored: bool = False
     dangerous: bool = False
+    clears_on_read: bool = False
+    write_function: Literal[6, 16] | None = None
+    unlock: UnlockEntry | None = None
 
 
 class PointEntry(Template):
     address: Addresses
-    like: Names = Field(default_factory=list)
+    like: Names = empty()
 
 
-class Alias(FileModel):
+class Alias(FileTable):
     of: Name
     address: Addresses
     access: Access = "r"
 
 
-class Reserved(FileModel):
+class Reserved(FileTable):
     table: Table = Table.HOLDING
     addresses: Span
 
 
-class Part(FileModel):
+class Part(FileTable):
     """What an included file may hold."""
 
-    template: list[Template] = Field(default_factory=list)
-    point: list[PointEntry] = Field(default_factory=list)
-    alias: list[Alias] = Field(default_factory=list)
-    reserved: list[Reserved] = Field(default_factory=list)
+    template: list[Template] = empty()
+    point: list[PointEntry] = empty()
+    alias: list[Alias] = empty()
+    reserved: list[Reserved] = empty()
 
 
-class Repeat(FileModel):
+class Repeat(FileTable):
     index: Name
-    count: int = Field(ge=1, le=10_000)
+    count: Annotated[int, between(1, 10_000)]
     step: Address
-    first: int = Field(1, ge=0, le=0xFFFF)
+    first: Annotated[int, between(0, 0xFFFF)] = 1
 
 
-class Group(FileModel):
+class Group(FileTable):
     base: Address = 0
-    repeat: Annotated[list[Repeat], BeforeValidator(_listed)] = Field(default_factory=list)
-    words: dict[Name, Name] = Field(default_factory=dict)
-    like: Names = Field(default_factory=list)
+    repeat: Annotated[list[Repeat], Before(listed)] = empty()
+    words: dict[Name, Name] = empty()
+    like: Names = empty()
     include: Name | None = None
-    omit: Names = Field(default_factory=list)
-    point: list[PointEntry] = Field(default_factory=list)
-    alias: list[Alias] = Field(default_factory=list)
+    omit: Names = empty()
+    point: list[PointEntry] = empty()
+    alias: list[Alias] = empty()
 
 
-class Mirror(FileModel):
+class Mirror(FileTable):
     addresses: Span
     at: Address
 
 
-class Commit(FileModel):
+class Commit(FileTable):
     address: Address
-    after: list[Span] = Field(min_length=1)
+    after: Annotated[list[Span], not_empty]
 
 
-class ModelEntry(FileModel):
+class ModelEntry(FileTable):
     name: Name
     code: Code | None = None
+    prefix: Names = empty()
     certainty: Certainty = Certainty.CERTAIN
     note: str = ""
+    supported: bool = True
 
 
-class IdentificationEntry(FileModel):
+class IdentificationEntry(FileTable):
     code: Name | None = None
-    signature: dict[Name, RawRange] = Field(default_factory=dict)
-    model: list[ModelEntry] = Field(default_factory=list)
+    signature: dict[Name, RawRange] = empty()
+    model: list[ModelEntry] = empty()
     model_code: Name | None = None
-    firmware: Names = Field(default_factory=list)
-    serial: Names = Field(default_factory=list)
+    model_name: Name | None = None
+    firmware: Names = empty()
+    serial: Names = empty()
 
 
 class ProfileFile(Part):
     name: Name | None = None
     description: str = ""
-    max_read: int = Field(125, ge=1, le=125)
-    max_write: int = Field(123, ge=1, le=123)
-    functions: list[Literal[1, 2, 3, 4, 5, 6, 15, 16]] = Field([1, 2, 3, 4, 5, 6, 15, 16])
+    max_read: Annotated[int, between(1, 125)] = 125
+    min_read: Annotated[int, between(1, 125)] = 1
+    max_write: Annotated[int, between(1, 123)] = 123
+    functions: tuple[Literal[1, 2, 3, 4, 5, 6, 15, 16], ...] = (1, 2, 3, 4, 5, 6, 15, 16)
     write_function: Literal[6, 16] | None = None
+    write_blocks: list[Span] = empty()
     word_order: Order = "big"
-    bauds: list[Annotated[int, Field(gt=0)]] = Field(default_factory=list)
+    bauds: list[Annotated[int, between(1, 2**32)]] = empty()
     broadcast: bool = True
-    max_unit: int = Field(247, ge=1, le=255)
-    window: Annotated[Duration, Field(gt=0)] | None = None
+    max_unit: Annotated[int, between(1, 255)] = 247
+    window: Annotated[Duration, _above_zero] | None = None
     window_stated: bool = True
     window_covers_reads: bool = True
+    pause: Pause = 0.0
+    pause_after_write: Pause = 0.0
+    rest_after_exception: bool = False
     busy_codes: list[ExceptionCode] | None = None
-    unavailable_codes: list[ExceptionCode] = Field(default_factory=list)
+    unavailable_codes: list[ExceptionCode] = empty()
+    absent_when_busy: list[Span] = empty()
     commit: Commit | None = None
     default_poll: Names | None = None
-    restore_first: Names = Field(default_factory=list)
-    identification: IdentificationEntry = Field(default_factory=IdentificationEntry)
-    include: Names = Field(default_factory=list)
-    mirror: list[Mirror] = Field(default_factory=list)
-    group: list[Group] = Field(default_factory=list)
+    restore_first: Names = empty()
+    identification: IdentificationEntry = IdentificationEntry()
+    include: Names = empty()
+    mirror: list[Mirror] = empty()
+    group: list[Group] = empty()

@@ -1,5 +1,6 @@
 """The vocabulary of values: readings, qualities, tables, data types and codings."""
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
@@ -8,7 +9,8 @@ from typing import Protocol, TypeAlias
 
 Value: TypeAlias = int | float | bool | str
 Raw: TypeAlias = int | tuple[int, ...]
-"""An integer, signed where its type is. For floats and text, the registers as they came."""
+"""An integer, signed where its type is. For floats, text and bits that spell no number (a BCD
+digit above 9), the registers as they came."""
 
 
 class Quality(StrEnum):
@@ -73,34 +75,38 @@ class DataType(StrEnum):
     UINT16 = "uint16"
     INT32 = "int32"
     UINT32 = "uint32"
+    INT48 = "int48"
+    UINT48 = "uint48"
     INT64 = "int64"
     UINT64 = "uint64"
+    BCD16 = "bcd16"
+    BCD32 = "bcd32"
+    FLOAT16 = "float16"
     FLOAT32 = "float32"
     FLOAT64 = "float64"
     TEXT = "text"
     BOOL = "bool"
 
-    @property
-    def is_integer(self) -> bool:
-        """Whether the raw value is one integer, as it is for all but floats and text."""
-        return self in _INTEGER_LIMITS
+    def __init__(self, name: str) -> None:
+        self.family = name.rstrip("0123456789")
+        """The name without its size: int, uint, bcd, float, text or bool."""
+        self.is_integer = self.family not in ("float", "text")
+        """Whether the raw value is one integer."""
+        self.width = int(name.removeprefix(self.family) or 16) // 16
+        """The registers that one value takes. Text takes any number of them."""
 
     @property
     def limits(self) -> tuple[int, int]:
         """The lowest and highest raw value of an integer type."""
-        return _INTEGER_LIMITS[self]
+        return self.limits_in(16 * self.width)
 
-    @property
-    def width(self) -> int:
-        """The registers that one value takes. Text takes any number of them."""
-        return int(self[-2:]) // 16 if self[-2:].isdigit() else 1
-
-
-_INTEGER_LIMITS = {
-    DataType.BOOL: (0, 1),
-    **{DataType(f"uint{size}"): (0, 2**size - 1) for size in (16, 32, 64)},
-    **{DataType(f"int{size}"): (-(2 ** (size - 1)), 2 ** (size - 1) - 1) for size in (16, 32, 64)},
-}
+    def limits_in(self, size: int) -> tuple[int, int]:
+        """The same, when it has only `size` bits."""
+        if self.family == "int":
+            return -(1 << size - 1), (1 << size - 1) - 1
+        if self.family == "bcd":
+            return 0, (1 << size % 4) * 10 ** (size // 4) - 1
+        return 0, 1 if self.family == "bool" else (1 << size) - 1
 
 
 class Kind(StrEnum):
@@ -134,9 +140,11 @@ class Coding:
 
     @property
     def decimals(self) -> int:
-        """The decimal places that show every value in full."""
-        step, offset = self.step.denominator, self.offset.denominator
-        return next((n for n in range(20) if not 10**n % step and not 10**n % offset), 20)
+        """The decimal places that show every value in full; for a step such as 1/3, nearly."""
+        divisor = math.lcm(self.step.denominator, self.offset.denominator)
+        if pow(10, 200, divisor):
+            return next(n for n in range(200) if abs(self.step) * 10**n >= 100)
+        return next((n for n in range(20) if not 10**n % divisor), 20)
 
 
 def time_text(raw: int) -> str:
