@@ -61,10 +61,12 @@ class FileTable(_Keyed):
     """This table's place in its file, for `Document.problem`."""
 
     _types: ClassVar[dict[str, Any]] = {}
+    _checks: ClassVar[dict[str, _Check]]
     _needed: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         cls._types = cls._types | cls.__annotations__
+        cls._checks = {}
         cls._needed = tuple(key for key in cls._types if not hasattr(cls, key))
         for key, hint in cls.__annotations__.items():
             if getattr(cls, key, None) is _EMPTY:
@@ -115,7 +117,7 @@ class FileTable(_Keyed):
                     twice = "this key is given twice, in different spellings"
                     raise _noted(mistakes, (*where, key), twice)
                 seen.add(name)
-                found[name] = _check_of_key(cls, name)(value, (*where, key), mistakes)
+                found[name] = cls._check(name)(value, (*where, key), mistakes)
             except Unsound:
                 sound = lenient or not any(isinstance(step, int) for step in where)
         for name in cls._needed:
@@ -125,6 +127,12 @@ class FileTable(_Keyed):
         if not sound:
             raise Unsound
         return cls(where=where, **found)
+
+    @classmethod
+    def _check(cls, key: str) -> _Check:
+        if key not in cls._checks:
+            cls._checks[key] = _check_of(cls._types[key])
+        return cls._checks[key]
 
 
 def sound_part(model: type[_T], table: dict[str, Any], without: str = "") -> _T:
@@ -161,11 +169,6 @@ def _shape(hint: Any) -> Any:
 def _wanted(hint: Any) -> str:
     shape = _shape(hint)
     return SCALARS[shape][0] if shape in SCALARS else _CONTAINERS.get(shape, "one of its choices")
-
-
-@functools.cache
-def _check_of_key(model: Any, key: str) -> _Check:
-    return _check_of(model._types[key])
 
 
 def _check_of(hint: Any) -> _Check:

@@ -122,7 +122,9 @@ class Builder:
         def names(key: str, *given: str | None) -> tuple[str, ...]:
             return self._names([name for name in given if name], ("identification", key))
 
-        by_code, by_prefix, by_signature = {}, {}, None
+        by_code: dict[int, Model] = {}
+        by_prefix: dict[str, Model] = {}
+        by_signature = None
         for each in entry.model:
             model = Model(each.name, each.certainty, each.note, each.supported)
             by_prefix |= dict.fromkeys(each.prefix, model)

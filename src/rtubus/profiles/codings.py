@@ -46,7 +46,7 @@ def coding_of(keys: CodingKeys, data_type: DataType = DataType.INT16) -> Coding:
 
 @functools.lru_cache(maxsize=1024)
 def _number(scale: Fraction | None, decimals: int, offset: float, unit: str) -> Coding:
-    if scale is not None and not 1e-18 <= float(min(abs(scale), 10**19)) <= 1e18:
+    if scale is not None and not Fraction(1, 10**18) <= abs(scale) <= 10**18:
         raise Mistake("scale", "must be from 1e-18 to 1e18, above zero or below it")
     if not 0 <= decimals <= MAX_DECIMALS:
         raise Mistake("decimals", f"must be from 0 to {MAX_DECIMALS}")

@@ -32,7 +32,7 @@ def _undotted(value: object) -> object:
     """TOML takes the key in `-9999.0 = "error"` for a table named -9999 with a key named 0."""
     if not isinstance(value, dict):
         return value
-    flat = {}
+    flat: dict[str, object] = {}
     for key, item in value.items():
         flat |= (
             {f"{key}.{k}": v for k, v in item.items()} if isinstance(item, dict) else {key: item}
