@@ -63,6 +63,7 @@ class Poll(Demand):
         self.ticket, self.order = 0, next_number()
         self.due = self.sent = 0.0
         self.key = math.inf
+        self.again = False  # another round is to follow this one at once
         self.rounds = self.missed = 0
         self.recent: deque[float] = deque(maxlen=33)
 

@@ -253,7 +253,11 @@ class Dispatcher:
         if not self.watch.answered(transfer, job, report):
             transfer.strict = True
             self.submit(transfer)
-        elif code in transfer.unit.traits.busy_codes and transfer.was_busy < len(BUSY_PAUSES):
+        elif (
+            code in transfer.unit.traits.busy_codes
+            and transfer.retry_when_busy
+            and transfer.was_busy < len(BUSY_PAUSES)
+        ):
             self.delay(transfer, now + BUSY_PAUSES[transfer.was_busy])
             transfer.was_busy += 1
         else:

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -35,12 +35,16 @@ Ban = tuple[int, Span]
 class Need:
     """Registers that must arrive in one frame. Any one of `spans` will do: they are aliases.
 
-    If the device refuses them all, the needs in `fallback` are read in its place.
+    If the device refuses them all, the needs in `fallback` are read in its place. The frames of a
+    plan go in the order of `phase`, and no frame mixes two. Reading a need that is `once` changes
+    the device, so it gets a frame to itself, which is never repeated, shared or cached.
     """
 
     function: int
     spans: tuple[Span, ...]
     fallback: tuple["Need", ...] = ()
+    phase: int = 0
+    once: bool = False
 
 
 @lru_cache(maxsize=16384)
@@ -57,14 +61,20 @@ class Frame:
     span: Span
     placed: Mapping[Need, Span]
     needs: frozenset[Need]
+    once: bool = False
 
     @property
     def count(self) -> int:
         return self.span.end - self.span.start
 
+    @property
+    def phase(self) -> int:
+        return next(iter(self.needs)).phase
+
     @classmethod
     def alone(cls, need: Need) -> "Frame":
-        return cls(need.function, need.spans[0], {need: need.spans[0]}, frozenset((need,)))
+        span = need.spans[0]
+        return cls(need.function, span, {need: span}, frozenset((need,)), need.once)
 
 
 class Plan(NamedTuple):
@@ -85,13 +95,15 @@ class Planner:
     """Plans for one kind of device at one latency.
 
     `overhead` is what a frame costs beyond its data, in characters. A frame holds at most `limit`
-    registers, unless a single need is wider, and reads unwanted addresses only if `readable`.
+    registers, unless a single need is wider, and reads unwanted addresses only if `readable`. One
+    of fewer than `least` registers is lengthened with those.
     """
 
     overhead: float
     limit: int
     readable: Mapping[int, frozenset[int]] = field(default_factory=dict)
     bans: frozenset[Ban] = frozenset()
+    least: int = 1
     _plans: dict[frozenset[Need], Plan] = field(default_factory=dict, repr=False)
 
     def cost(self, function: int, count: int) -> float:
@@ -112,22 +124,50 @@ class Planner:
             return frames[0]
         return None
 
+    def alone(self, need: Need) -> Frame:
+        """The frame for one need, whatever is banned."""
+        return self._filled(Frame.alone(need))
+
+    def longer(self, frame: Frame) -> Iterator[Frame]:
+        """The frame with one more of its readable neighbours each time, as far as is allowed."""
+        function, (start, end) = frame.function, frame.span
+        readable = self.readable.get(function, frozenset())
+        while end - start < self._most(function):
+            if end in readable and not self._banned(function, Span(start, end + 1)):
+                end += 1
+            elif start - 1 in readable and not self._banned(function, Span(start - 1, end)):
+                start -= 1
+            else:
+                return
+            yield replace(frame, span=Span(start, end))
+
+    def _filled(self, frame: Frame) -> Frame:
+        if frame.count >= self.least or frame.function < READ_HOLDING:
+            return frame
+        return next((each for each in self.longer(frame) if each.count >= self.least), frame)
+
+    def _most(self, function: int) -> int:
+        return min(self.limit if function >= READ_HOLDING else 16 * self.limit, MAX_COUNT[function])
+
     def _solve(self, needs: frozenset[Need]) -> Plan:
-        options: dict[int, dict[Need, list[Span]]] = {}
+        options: dict[tuple[int, int], dict[Need, list[Span]]] = {}
+        frames: list[Frame] = []
         lost: dict[Need, None] = {}
         todo = sorted(needs, key=lambda need: (need.function, need.spans))
         for need in todo:
             spans = [span for span in need.spans if not self._banned(need.function, span)]
-            if spans:
-                options.setdefault(need.function, {})[need] = spans
+            if spans and need.once:
+                frames.append(Frame.alone(need))
+            elif spans:
+                options.setdefault((need.phase, need.function), {})[need] = spans
             elif need.fallback:
                 todo.extend(need.fallback)
             else:
                 lost[need] = None
-        frames = [
-            frame for function, wanted in options.items() for frame in self._cover(function, wanted)
-        ]
-        return Plan(tuple(frames), tuple(lost))
+        for (_, function), wanted in options.items():
+            frames += self._cover(function, wanted)
+        frames.sort(key=lambda frame: frame.phase)
+        return Plan(tuple(map(self._filled, frames)), tuple(lost))
 
     def _banned(self, function: int, span: Span) -> bool:
         return any(function == banned and span.holds(hole) for banned, hole in self.bans)
@@ -170,8 +210,7 @@ class Planner:
 
     def _reach(self, function: int, spans: list[Span]) -> dict[int, int]:
         """For each address at which a frame might start, the furthest end that it may have."""
-        limit = self.limit if function >= READ_HOLDING else 16 * self.limit
-        limit = min(limit, MAX_COUNT[function])
+        limit = self._most(function)
         readable = self.readable.get(function, frozenset())
         asked = {address for span in spans for address in range(*span)}
         holes = [hole for banned, hole in self.bans if banned == function]

@@ -137,6 +137,13 @@ class Reads:
             if not poll.pieces:
                 self._sleep(poll, now)
 
+    def run_now(self, poll: Poll, now: float) -> None:
+        """Give a poll an extra round, after the one that is under way. It keeps its grid."""
+        if poll.ticket and not poll.unit.health.offline:
+            self._sleep(poll, now)
+        elif not poll.ticket:
+            poll.again = True
+
     # A demand's pieces
 
     def _release(self, poll: Poll, now: float) -> None:
@@ -218,8 +225,11 @@ class Reads:
         elif poll.unit.health.offline:
             poll.recent.clear()
             self._sleep(poll, poll.unit.health.probe_at)
+        elif poll.again:
+            self._sleep(poll, now)
         else:
             self._sleeping.push(poll.due, poll)
+        poll.again = False
 
     def _sleep(self, poll: Poll, until: float) -> None:
         """Have the poll run at a time that is off its grid, which it keeps."""

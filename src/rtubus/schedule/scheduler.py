@@ -6,7 +6,7 @@ from typing import Any, Protocol
 from rtubus.errors import PortLost
 from rtubus.schedule.dispatch import BusSettings, Dispatcher
 from rtubus.schedule.reads import Reads
-from rtubus.schedule.unit import Unit
+from rtubus.schedule.unit import UNKNOWN, Unit
 from rtubus.schedule.writes.line_order import Writes
 from rtubus.wire.jobs import Job, Report
 from rtubus.wire.messages import BROADCAST, Request
@@ -70,6 +70,11 @@ class Scheduler:
                 self.trace(self.dispatcher.request_of(report), report)
             self.dispatcher.absorb(report, now)
 
+    def forget(self, unit: Unit) -> None:
+        """Treat the unit as one never met. What it may still answer or be owed is kept."""
+        unit.declare(UNKNOWN)
+        unit.forgotten = True
+
     def disconnect(self, stage: Stage | None, error: PortLost, now: float) -> None:
         """The port is gone and `stage` has stopped. Calls fail, and polls say so and sleep."""
         self.dispatcher.port_error = error
@@ -98,7 +103,7 @@ class Scheduler:
             unit in offline for unit in units if unit.requests and unit.number != BROADCAST
         )
 
-    def statistics(self, now: float) -> dict[str, Any]:
+    def statistics(self, now: float, *, units: bool = True) -> dict[str, Any]:
         """The fields of `BusStatistics` that the scheduler knows."""
         dispatcher, error, polls = self.dispatcher, self.port_error, self.reads.polls
         meter = dispatcher.meter
@@ -119,8 +124,8 @@ class Scheduler:
                 number: unit.statistics(
                     tuple(poll.statistics() for poll in polls[unit]), connected=error is None
                 )
-                for number, unit in sorted(dispatcher.units.items())
-                if not unit.is_broadcast
+                for number, unit in sorted(dispatcher.units.items() if units else ())
+                if not (unit.is_broadcast or unit.forgotten or unit.trial)
             },
         }
 

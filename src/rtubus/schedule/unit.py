@@ -79,7 +79,9 @@ class Unit:
         self.name = f"unit{number}"
         self.label = f"{bus}, " + ("broadcast" if number == BROADCAST else f"unit {number}")
         self.traits = UNKNOWN
-        self.gap = self.unit_gap = 0.0
+        self.gap = self.unit_gap = self.pause = self.pause_after_write = 0.0
+        self.trial: float | None = None
+        self.forgotten = False
         self.health = Health(link.allowance, link.late_window, fixed=timeout)
         self.guard = Guard()
         self.holes = Holes()
@@ -97,10 +99,22 @@ class Unit:
         self._overhead = 0
         self._replan()
 
-    def declare(self, traits: Traits, gap: float = 0.0, unit_gap: float = 0.0) -> None:
+    def declare(
+        self,
+        traits: Traits,
+        gap: float = 0.0,
+        unit_gap: float = 0.0,
+        pause: float = 0.0,
+        pause_after_write: float = 0.0,
+    ) -> None:
+        self.pause, self.pause_after_write, self.forgotten = pause, pause_after_write, False
         self.traits, self.gap, self.unit_gap = traits, gap, unit_gap
         self.health.window = traits.window
         self._replan()
+
+    def means_absent(self, error: Error) -> bool:
+        """Whether a read's error says that the device does not have what was asked for."""
+        return isinstance(error, Refused) and error.code in self.traits.unavailable_codes
 
     def measured(self, latency: float, *, is_read: bool) -> None:
         histogram = self._reads if is_read else self._writes

@@ -40,9 +40,11 @@ class Transfer(Work):
         "asked",
         "failures",
         "linger",
+        "odd_ack",
         "prompt",
         "repeatable",
         "request",
+        "retry_when_busy",
         "sent",
         "serial",
         "strict",
@@ -54,7 +56,8 @@ class Transfer(Work):
         super().__init__(work.unit, work.lane, work.key)
         self.request, self.order = request, work.order
         self.serial = next_number()
-        self.repeatable = True
+        self.repeatable = self.retry_when_busy = True
+        self.odd_ack = False  # the device acknowledged a write with other fields than were sent
         self.prompt = True
         self.linger = False
         self.sent = self.failures = self.was_busy = 0
