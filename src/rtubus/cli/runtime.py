@@ -4,7 +4,6 @@ import logging
 import math
 import os
 import signal
-import sys
 import threading
 import time
 from collections.abc import Awaitable, Callable, Iterator
@@ -19,6 +18,8 @@ from anyio.abc import TaskStatus
 from rtubus.cli.streams import tell
 from rtubus.tasks import plain_task_group
 
+log = logging.getLogger("rtubus")
+
 P = ParamSpec("P")
 T = TypeVar("T")
 F = TypeVar("F", bound=Callable[..., Any])
@@ -27,6 +28,10 @@ GRACE = 15.0
 """How long cleaning up may take after a signal. Closing a bus takes 5 s at most."""
 ECHOES = 0.5
 """A signal this soon after the first is the same one, passed on by `make` or `timeout`."""
+
+
+class Interrupted(SystemExit):
+    """A signal ended a one-off command."""
 
 
 class _Stop:
@@ -47,7 +52,9 @@ class _Stop:
                 # The receiver still hears. This handler runs even while a write blocks the loop.
                 signal.signal(number, self._note)
             task_status.started()
-            await anext(signals)
+            if signal.Signals(await anext(signals)).name == "SIGHUP" and self.scopes:
+                # Many services take it for a reload, so nobody should have to guess why this ended.
+                log.error("stopping on SIGHUP; to apply an edited plant file, use `rtubus reload`")
             for scope in self.scopes or [root]:
                 scope.cancel()
             await anyio.sleep_forever()
@@ -86,7 +93,7 @@ def run(main: Callable[P, Awaitable[T]], *args: P.args, **kwargs: P.kwargs) -> T
         stop.watchdog.cancel()
     if not results:
         tell("interrupted")
-        sys.exit(128 + (stop.signal or signal.SIGINT))
+        raise Interrupted(128 + (stop.signal or signal.SIGINT))
     return results[0]
 
 
@@ -117,7 +124,7 @@ class _Log(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         text = record.getMessage()
         if record.name != "rtubus.trace":
-            text = f"{time.strftime('%H:%M:%S', time.localtime(record.created))} {text}"
+            text = f"{time.strftime('%Y-%m-%d %H:%M:%S', time.localtime(record.created))} {text}"
         if record.exc_info and record.exc_info[1] is not None:
             text += f": {record.exc_info[1]!r}"
         tell(text)

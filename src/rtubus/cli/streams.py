@@ -32,10 +32,10 @@ def reader_may_leave() -> Iterator[None]:
         abandon(sys.stdout)
 
 
-def tell(text: str) -> None:
+def tell(text: str, end: str = "\n") -> None:
     """Print on stderr. A message that cannot be written changes nothing else."""
     try:
         # Looked up each time, since a live view puts its own in place.
-        print(text, file=sys.stderr, flush=True)
+        print(text, end=end, file=sys.stderr, flush=True)
     except OSError:
         abandon(sys.stderr)
