@@ -5,20 +5,23 @@ import io
 import json
 import os
 import select
+import stat
 import sys
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
-from rich.cells import cell_len
-from rich.console import Console
 
 from rtubus.cli.runtime import quiet
 from rtubus.cli.streams import reader_may_leave, tell
 from rtubus.errors import ConfigError
+from rtubus.files import parse_duration
 from rtubus.tasks import in_thread
+
+if TYPE_CHECKING:
+    from rich.console import Console
 
 F = TypeVar("F", bound=Callable[..., Any])
 Row = Sequence[object]
@@ -27,8 +30,10 @@ FORMATS = ("table", "jsonl", "csv")
 ATOMIC_WRITE = getattr(select, "PIPE_BUF", 512)
 
 
-def console(*, stderr: bool = False) -> Console:
+def console(*, stderr: bool = False) -> "Console":
     """A rich console that takes no text for markup, so names print as they are."""
+    from rich.console import Console  # slow to load, and most commands never draw
+
     return Console(stderr=stderr, markup=False, emoji=False, highlight=False)
 
 
@@ -42,8 +47,6 @@ class _Duration(click.ParamType[float]):
     name = "duration"
 
     def convert(self, value: Any, param: click.Parameter | None, ctx: click.Context | None) -> Any:
-        from rtubus.files.models import parse_duration  # brings pydantic
-
         try:
             return parse_duration(value)
         except ConfigError as error:
@@ -88,12 +91,21 @@ def counted(count: int, noun: str) -> str:
 def table_text(columns: Sequence[str], rows: Iterable[Row]) -> str:
     """Aligned columns, never wrapped or cut, so that `grep` and `awk` work on them."""
     lines = [[printable(cell) for cell in row] for row in (columns, *rows)]
-    widths = [max(map(cell_len, column)) for column in zip(*lines, strict=True)]
+    widths = [max(map(_width, column)) for column in zip(*lines, strict=True)]
     padded = (
-        (cell + " " * (width - cell_len(cell)) for cell, width in zip(line, widths, strict=True))
+        (cell + " " * (width - _width(cell)) for cell, width in zip(line, widths, strict=True))
         for line in lines
     )
     return "".join("  ".join(line).rstrip() + "\n" for line in padded)
+
+
+def _width(text: str) -> int:
+    """How many columns of a terminal the text takes."""
+    if text.isascii():
+        return len(text)
+    from rich.cells import cell_len
+
+    return cell_len(text)
 
 
 def jsonl_text(columns: Sequence[str], rows: Iterable[Row]) -> str:
@@ -160,9 +172,10 @@ def _write_lines(text: str) -> None:
         return
     # Not through sys.stdout, whose lock a stalled thread would still hold as Python exits.
     data, start = text.encode(sys.stdout.encoding, "backslashreplace"), 0
+    # A pipe takes so much whole or not at all, so exiting never leaves half a line in it.
+    most = len(data) if stat.S_ISREG(os.fstat(descriptor).st_mode) else ATOMIC_WRITE
     while start < len(data):
-        # A pipe takes so much whole or not at all, so exiting never leaves half a line in it.
-        end = data.rfind(b"\n", start, start + ATOMIC_WRITE) + 1 or len(data)
+        end = data.rfind(b"\n", start, start + most) + 1 or len(data)
         try:
             start += os.write(descriptor, data[start:end])
         except BlockingIOError:

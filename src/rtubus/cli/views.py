@@ -4,20 +4,20 @@ import logging
 import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
-from datetime import UTC, datetime
+from datetime import datetime
 from typing import Protocol
 
 import anyio
 from rich.live import Live
 
 from rtubus.cli.board import Board
-from rtubus.cli.output import Outlet, console, csv_text, jsonl_text, printable
+from rtubus.cli.output import Outlet, console, csv_text, printable
+from rtubus.cli.readings import COLUMNS, JsonLines, reading_rows
 from rtubus.cli.runtime import signalled, until_stopped
 from rtubus.plant import Plant, RunningPlant
 from rtubus.profiles import Quality, Reading
 from rtubus.tasks import in_thread, plain_task_group
 
-COLUMNS = ("time", "bus", "device", "point", "value", "quality")
 REFRESH = 0.5
 DEVICES_PER_SECOND = 250
 """Statistics are taken on the event loop, so a large plant is drawn less often."""
@@ -43,26 +43,11 @@ def open_view(plant: RunningPlant, form: str) -> AbstractAsyncContextManager[Vie
     return _Lines(plant.plant, form).open()
 
 
-def reading_rows(readings: Sequence[Reading], form: str) -> list[tuple[object, ...]]:
-    """Rows for `COLUMNS`. The time is seconds since the epoch in JSON, and UTC text in CSV."""
-    return [
-        (
-            round(each.time, 6) if form == "jsonl" else _utc(each.time),
-            *(each.bus, each.device, each.point, each.value, each.quality.value),
-        )
-        for each in readings
-    ]
-
-
-def _utc(time: float) -> str:
-    return datetime.fromtimestamp(time, UTC).isoformat(timespec="milliseconds")
-
-
 class _Lines:
     complete = False
 
     def __init__(self, plant: Plant, form: str) -> None:
-        self._form, self._outlet = form, Outlet()
+        self._form, self._outlet, self._json = form, Outlet(), JsonLines()
         self._device_width = max(len(device.name) for device in plant.devices)
         polls = [poll for device in plant.devices for poll in device.polls]
         self._point_width = max(len(point) for poll in polls for point in poll.points)
@@ -78,7 +63,7 @@ class _Lines:
 
     def put(self, readings: Sequence[Reading]) -> None:
         if self._form == "jsonl":
-            self._outlet.put(jsonl_text(COLUMNS, reading_rows(readings, "jsonl")))
+            self._outlet.put(self._json.text(readings))
         elif self._form == "csv":
             self._outlet.put(csv_text(reading_rows(readings, "csv")))
         else:

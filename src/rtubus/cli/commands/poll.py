@@ -4,7 +4,9 @@ import logging
 import os
 import sys
 from collections import Counter
+from operator import attrgetter
 
+import anyio
 import click
 
 from rtubus.cli.output import DURATION, format_option, notice
@@ -16,6 +18,11 @@ from rtubus.plant import Plant, RunningPlant, load_plant, open_plant
 from rtubus.profiles import Quality
 
 log = logging.getLogger("rtubus")
+
+GATHERING = 0.025
+"""The pause after each write of the output, which costs as much as a few hundred readings."""
+
+_quality = attrgetter("quality")
 
 
 @click.command()
@@ -48,15 +55,16 @@ async def watch(plant: RunningPlant, seconds: float | None, form: str) -> None:
             with until_stopped(seconds):
                 warned = False
                 while readings := await stream.batch():
-                    qualities.update(reading.quality for reading in readings)
+                    qualities.update(map(_quality, readings))
                     view.put(readings)
                     await view.flush()
                     if stream.dropped and not warned:
                         log.warning("the output is not read in time: readings are being dropped")
                         warned = True
+                    await anyio.sleep(GATHERING)
             statistics = plant.statistics()
         readings = await stream.batch()
-        qualities.update(reading.quality for reading in readings)
+        qualities.update(map(_quality, readings))
         view.put(readings)
     if not view.complete:
         if os.path.sameopenfile(sys.stdout.fileno(), sys.stderr.fileno()):

@@ -4,6 +4,7 @@ import click
 
 from rtubus.bus.reading import select
 from rtubus.cli.output import format_option, print_rows
+from rtubus.cli.readings import COLUMNS, reading_rows
 from rtubus.cli.runtime import run
 from rtubus.cli.target import (
     Target,
@@ -13,7 +14,6 @@ from rtubus.cli.target import (
     table_option,
     target_arguments,
 )
-from rtubus.cli.views import COLUMNS, reading_rows
 from rtubus.profiles import Kind, Point, Reading, Table
 from rtubus.wire.messages import check_count, check_range, check_unit
 
