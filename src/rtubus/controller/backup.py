@@ -1,28 +1,36 @@
 """A device's parameters at one time, and how they are written down."""
 
-from __future__ import annotations
-
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from datetime import datetime
+from typing import Protocol
 
-from rtubus.controller.identity import Identity, identify, is_identifiable
+from rtubus.controller.backup_file import FORMAT, FileNotes, keep_displaced, read_backup
+from rtubus.controller.identity import confirm_family
+from rtubus.controller.origin import Origin
 from rtubus.controller.parameters import (
-    Held,
+    RawValues,
     is_writable,
-    read_steady,
     rescaling,
+    stored_points,
     value_of,
     with_context,
 )
 from rtubus.controller.programs import PAGE
 from rtubus.controller.protocol import Controller
+from rtubus.controller.reading import read_steady
 from rtubus.errors import BadReply, ConfigError
 from rtubus.files.saving import entry, literal, replace_file
-from rtubus.profiles import Point, Profile, Raw, Value
+from rtubus.profiles import Profile, Raw, Value
 
-FORMAT = 1
+
+class _Named(Protocol):
+    @property
+    def name(self) -> str | None: ...
+
+    @property
+    def unit(self) -> int: ...
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -34,7 +42,7 @@ class Backup:
     raw: the registers of those whose value is outside the documented range or coding.
     unavailable: those that the device, as it was configured, did not have.
     page: the page of programs that was current, where there are pages.
-    taken, device, unit, model, model_code, firmware, serial: when and whence it was taken.
+    taken, device, unit, model, model_code, firmware, serial: when it was taken, and from what.
     """
 
     profile: str
@@ -49,13 +57,12 @@ class Backup:
     model_code: str | None = None
     firmware: str | None = None
     serial: str | None = None
-    _remarks: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
-    _places: Mapping[str, str] = field(default_factory=dict, compare=False, repr=False)
-    _ends_in_a_number: bool = field(default=False, compare=False, repr=False)
+    _notes: FileNotes = field(default_factory=FileNotes, compare=False, repr=False)
 
     def to_toml(self) -> str:
         """The text of the backup's file."""
         lines = ["# A backup made by rtubus.", entry("format", FORMAT)]
+        remarks = self._notes.remarks
         about = ("profile", "page", "taken", "device", "unit", "model", "model_code")
         for key in (*about, "firmware", "serial"):
             if (value := getattr(self, key)) is not None:
@@ -64,51 +71,44 @@ class Backup:
             lines += ["", "# The device, as it was configured, did not have these."]
             lines += ["unavailable = [", *(f"  {literal(n)}," for n in self.unavailable), "]"]
         lines += ["", "[parameters]"]
-        lines += [entry(n, v, self._remarks.get(n, "")) for n, v in self.parameters.items()]
+        lines += [entry(n, v, remarks.get(n, "")) for n, v in self.parameters.items()]
         if self.raw:
-            lines += ["", "# Registers that held values outside the documented range.", "[raw]"]
-            lines += [entry(n, raw, self._remarks.get(n, "")) for n, raw in self.raw.items()]
+            lines += ["", "# Registers with values outside the documented range.", "[raw]"]
+            lines += [entry(n, raw, remarks.get(n, "")) for n, raw in self.raw.items()]
         return "\n".join(lines) + "\n"
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the file. One that is there is replaced all at once, or else left as it was."""
+    def save(self, path: str | os.PathLike[str]) -> str | None:
+        """Write the file. One that is there is replaced all at once, or else left as it was.
+
+        What it displaces is kept beside it, as `PATH.DEVICE.bak`. Unless that was a backup of the
+        same device, this returns a sentence that says whose it was and where it is now.
+        """
+        origin = Origin(self.device, self.unit, self.serial)
+        notice = keep_displaced(path, origin, {**self.parameters, **self.raw})
         replace_file(path, self.to_toml())
+        return notice
+
+    def origin_note(self, device: _Named, serial: str | None = None) -> str | None:
+        """A sentence that says whose backup this is, unless it is that of `device`."""
+        ours = Origin(self.device, self.unit, self.serial)
+        theirs = Origin(device.name, device.unit, serial)
+        if not ours.is_other_than(theirs):
+            return None
+        source = self._notes.path or "This"
+        return f"{source} is a backup of {ours}, and not of {theirs}."
 
 
 def load_backup(path: str | os.PathLike[str]) -> Backup:
     """Read a backup file, or raise `ConfigError`. `diff` and `restore` check its values."""
-    from rtubus.controller.backup_file import read_backup  # here, as pydantic is slow to load
-
-    return Backup(**read_backup(path, FORMAT))
-
-
-def stored_points(profile: Profile) -> list[Point]:
-    """The parameters that a backup holds, in the order of their addresses."""
-    points = [
-        point
-        for point in profile.points.values()
-        if point.stored and point.readable and point.writable and not point.command
-    ]
-    names = {point.name for point in points}
-    whole = (point for point in points if point.parent not in names)
-    return sorted(whole, key=lambda point: (point.table, max(point.addresses)))
+    fields, notes = read_backup(path)
+    return Backup(**fields, _notes=notes)
 
 
-async def confirm_family(device: Controller) -> Identity:
-    """The device's identity. Raises `ConfigError` unless it fits the device's profile."""
-    if not is_identifiable(device.profile):
-        return Identity()
-    identity = await identify(device)
-    if identity.profile != device.profile.name:
-        found = f"a {identity.model} (profile {identity.profile})" if identity.profile else None
-        raise ConfigError(
-            f"{device.name}: unit {device.unit} was declared as {device.profile.name}, but it "
-            f"identifies as {found or 'something else'}; `rtubus identify` tells what is there"
-        )
-    return identity
+def notes_of(backup: Backup) -> FileNotes:
+    return backup._notes
 
 
-async def read_parameters(device: Controller) -> Held:
+async def read_parameters(device: Controller) -> RawValues:
     """Every stored parameter, all on one scale and from one page."""
     profile = device.profile
     stored = [point.name for point in stored_points(profile)]
@@ -121,26 +121,28 @@ async def read_parameters(device: Controller) -> Held:
     return {name: reading.raw for name, reading in readings.items()}
 
 
-def page_of(profile: Profile, held: Held) -> int | None:
-    page = held[profile.point(PAGE).name] if PAGE in profile else None
+def page_of(profile: Profile, present: RawValues) -> int | None:
+    page = present[profile.point(PAGE).name] if PAGE in profile else None
     return page if isinstance(page, int) else None
 
 
-async def take_backup(device: Controller) -> Backup:
+async def take_backup(device: Controller, *, force: bool = False) -> Backup:
     """See `Device.backup`."""
-    identity = await confirm_family(device)
-    held = await read_parameters(device)
+    identity, _ = await confirm_family(device, force=force)
+    present = await read_parameters(device)
     parameters, raws, unavailable, remarks = {}, {}, [], {}
     for point in stored_points(device.profile):
-        if (raw := held[point.name]) is None:
+        if (raw := present[point.name]) is None:
             unavailable.append(point.name)
             continue
-        value = value_of(point, raw, held)
-        scale = held.get(point.selector or "")
+        value = value_of(point, raw, present)
+        scale = present.get(point.selector or "")
         unit = (point.codings.get(scale, point.coding) if isinstance(scale, int) else point).unit
         remarks[point.name] = point.description + f" [{unit}]" * bool(unit)
+        if meaning := point.meaning(raw):
+            remarks[point.name] += f" ({meaning})"
         has_scale = point.selector is None or scale is not None
-        if value is not None and has_scale and is_writable(point, raw, held, held):
+        if value is not None and has_scale and is_writable(point, raw, present, present):
             parameters[point.name] = value
         else:
             raws[point.name] = raw
@@ -150,7 +152,7 @@ async def take_backup(device: Controller) -> Backup:
         parameters=parameters,
         raw=raws,
         unavailable=tuple(unavailable),
-        page=page_of(device.profile, held),
+        page=page_of(device.profile, present),
         taken=datetime.now().astimezone().replace(microsecond=0),
         device=device.name,
         unit=device.unit,
@@ -158,5 +160,5 @@ async def take_backup(device: Controller) -> Backup:
         model_code=identity.model_code,
         firmware=identity.firmware,
         serial=identity.serial,
-        _remarks=remarks,
+        _notes=FileNotes(remarks=remarks),
     )

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator, Mapping
 
-from rtubus.controller.backup import Backup, stored_points
-from rtubus.controller.parameters import Held, resolve, value_of
+from rtubus.controller.backup import Backup, notes_of
+from rtubus.controller.parameters import RawValues, resolve, stored_points, value_of
 from rtubus.errors import ConfigError
 from rtubus.profiles import Kind, Point, Profile, Raw, Value
 
@@ -14,7 +14,8 @@ class Checked:
 
     def __init__(self, backup: Backup, profile: Profile) -> None:
         self._profile = profile
-        self.source = backup._places.get("", "the backup")
+        self._notes = notes_of(backup)
+        self.source = self._notes.path or "the backup"
         if backup.profile.strip().casefold() != profile.name.casefold():
             raise ConfigError(
                 f"{self.source} is for the profile {backup.profile}, and the device is declared "
@@ -28,7 +29,7 @@ class Checked:
         problems = [*self._sort(backup), *self._resolve({})[1]]
         # A copy that broke off in "SP = 180.5" is still TOML, and says 18.
         partial = any(point.name not in self for point in stored_points(profile))
-        if partial and backup.taken and backup._ends_in_a_number:
+        if partial and backup.taken and self._notes.ends_in_a_number:
             problems.append(
                 f"{self.source} seems to be cut off in its last value; "
                 "if that value is right, end its line"
@@ -41,10 +42,11 @@ class Checked:
     def __contains__(self, name: str) -> bool:
         return name in self._places
 
-    def wanted(self, held: Held, *, strict: bool = True) -> dict[str, Raw]:
-        """The raw values meant for a device that holds `held`, which supplies whatever scales and
-        limits the backup lacks. A value that does not suit it raises, or else is left out."""
-        raws, problems = self._resolve(held)
+    def wanted(self, present: RawValues, *, strict: bool = True) -> dict[str, Raw]:
+        """The raw values meant for a device with the values `present`, which supply the scales
+        and limits that the backup lacks. A value that does not suit it raises if `strict`, and is
+        else left out."""
+        raws, problems = self._resolve(present)
         if problems and strict:
             raise ConfigError(problems)
         return raws
@@ -53,7 +55,7 @@ class Checked:
         stored = set(stored_points(self._profile))
         for index, names in enumerate((backup.parameters, backup.raw, backup.unavailable)):
             for name in names:
-                place = backup._places.get(name, self.source)
+                place = self._notes.places.get(name, self.source)
                 try:
                     point = self._profile.point(name)
                 except ConfigError as error:
@@ -77,8 +79,8 @@ class Checked:
             if scale and self._profile.point(scale) in stored and scale not in self:
                 yield f"{self._places[point.name]}: a raw {point.name} needs {scale} with it"
 
-    def _resolve(self, held: Held) -> tuple[dict[str, Raw], list[str]]:
-        base = {**held, **dict.fromkeys(self.unavailable), **self.raw}
+    def _resolve(self, present: RawValues) -> tuple[dict[str, Raw], list[str]]:
+        base = {**present, **dict.fromkeys(self.unavailable), **self.raw}
         raws, problems = resolve(self._profile, self.values, base)
         for name in list(raws):
             point, given = self._profile.point(name), self.values[name]
@@ -104,6 +106,8 @@ def _was_rounded(point: Point, given: Value, nearest: Value | None) -> bool:
     if point.kind is not Kind.NUMBER or not point.type.is_integer:
         return False
     try:
-        return isinstance(nearest, int | float) and float(given) != float(nearest)
+        return (
+            isinstance(nearest, int | float) and float(str(given).replace("\u2212", "-")) != nearest
+        )
     except (TypeError, ValueError):
         return False

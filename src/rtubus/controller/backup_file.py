@@ -1,23 +1,37 @@
-"""Reading a backup file."""
+"""Reading a backup file, and keeping one that a newer backup displaces."""
 
 import math
 import os
 import re
 from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from datetime import datetime
+from itertools import count
+from pathlib import Path
 from typing import Any
 
-import pydantic
+from rtubus.controller.origin import Origin
+from rtubus.errors import ConfigError
+from rtubus.files import FileTable, KeyPath, empty, read_document
+from rtubus.files.saving import check_destination, replace_file
 
-from rtubus.files.document import read_document
-from rtubus.files.lines import KeyPath
-from rtubus.files.models import FileModel
+FORMAT = 1
 
 
-class _File(FileModel):
+@dataclass(frozen=True)
+class FileNotes:
+    """What a backup's file has beside its values. `places` has each parameter's "FILE:LINE"."""
+
+    path: str = ""
+    places: Mapping[str, str] = field(default_factory=dict)
+    remarks: Mapping[str, str] = field(default_factory=dict)
+    ends_in_a_number: bool = False
+
+
+class _File(FileTable):
     profile: str
     parameters: dict[str, Any]
-    raw: dict[str, Any] = pydantic.Field(default_factory=dict)
+    raw: dict[str, Any] = empty()
     unavailable: tuple[str, ...] = ()
     page: int | None = None
     taken: datetime | None = None
@@ -34,15 +48,15 @@ def as_typed(value: Any) -> Any:
     return "inf" if value == math.inf else value
 
 
-def read_backup(path: str | os.PathLike[str], newest_format: int) -> dict[str, Any]:
-    """The fields of a `Backup`."""
-    document = read_document(path, "backup", newest_format=newest_format)
+def read_backup(path: str | os.PathLike[str]) -> tuple[dict[str, Any], FileNotes]:
+    """The fields of a `Backup`, and the notes on its file."""
+    document = read_document(path, "backup", newest_format=FORMAT)
     if not any(key.strip().casefold() == "parameters" for key in document.data):
         document.problem((), "this is not a backup: it has no [parameters]")
         document.finish()
     file = document.validate(_File)
     if document.format is None:
-        document.problem((), f"a backup starts with the line `format = {newest_format}`")
+        document.problem((), f"a backup starts with the line `format = {FORMAT}`")
     tables: dict[str, dict[str, Any]] = {"parameters": {}, "raw": {}}
     places = dict.fromkeys(file.unavailable, document.locate(("unavailable",)))
     for table, values in tables.items():
@@ -53,13 +67,43 @@ def read_backup(path: str | os.PathLike[str], newest_format: int) -> dict[str, A
             places[name] = document.locate(where)
             values[name] = tuple(value) if isinstance(value, list) else as_typed(value)
     document.finish()
-    return dict(
-        **file.model_dump(exclude={"parameters", "raw"}),
-        parameters=tables["parameters"],
-        raw=tables["raw"],
-        _places=places | {"": os.fspath(path)},
-        _ends_in_a_number=bool(re.search(r"^[^#\n]*\d\Z", document.text, re.MULTILINE)),
-    )
+    cut = bool(re.search(r"^[^#\n]*\d\Z", document.text, re.MULTILINE))
+    return file.as_dict() | tables, FileNotes(os.fspath(path), places, ends_in_a_number=cut)
+
+
+def keep_displaced(
+    path: str | os.PathLike[str], origin: Origin, values: Mapping[str, object]
+) -> str | None:
+    """Copy the file at `path` aside, before a backup of `values` from `origin` takes its place.
+
+    One copy is kept for each device. Returns a sentence about it, unless it is the same device's.
+    """
+    target = check_destination(path)
+    if not target.exists() or not target.stat().st_size:
+        return None
+    owner, old_values = _content(target)
+    is_own = owner is not None and not owner.is_other_than(origin)
+    if is_own and old_values == values:
+        return None
+    label = re.sub(r"[^\w.-]+", "_", owner.name)[:60] if owner and owner.name else "old"
+    for number in count(1):
+        kept = Path(f"{os.fspath(path)}.{label}{f'.{number}' * (number > 1)}.bak")
+        if not os.path.lexists(kept) or (owner is not None and _content(kept)[0] == owner):
+            break
+    try:
+        replace_file(kept, target.read_bytes(), like=target)
+    except OSError as error:
+        raise ConfigError(f"{path}: cannot keep it, and left it alone: {error.strerror}") from None
+    what = "not a readable backup" if owner is None else f"a backup of {owner}"
+    return None if is_own else f"{path} was {what}, and is kept as {kept}."
+
+
+def _content(path: Path) -> tuple[Origin | None, dict[str, object]]:
+    try:
+        file, _ = read_backup(path)
+    except ConfigError:
+        return None, {}
+    return Origin(file["device"], file["unit"], file["serial"]), file["parameters"] | file["raw"]
 
 
 def _flattened(table: Mapping[str, Any], keys: KeyPath) -> Iterator[tuple[KeyPath, Any]]:

@@ -1,7 +1,5 @@
 """The calendar clock, which ticks on between the frames that read or set it."""
 
-from __future__ import annotations
-
 import logging
 from collections.abc import Callable, Mapping
 from datetime import datetime, timedelta
@@ -9,8 +7,8 @@ from typing import Any
 
 import anyio
 
-from rtubus.controller.parameters import read_steady, require
 from rtubus.controller.protocol import Controller
+from rtubus.controller.reading import read_steady, require
 from rtubus.errors import BadReply, ConfigError, Error, InvalidValue, NotVerified, OutcomeUnknown
 
 log = logging.getLogger("rtubus")
@@ -22,7 +20,7 @@ LATEST_START = 57
 TOLERANCE = timedelta(seconds=2)
 
 _SECOND = "clock.second"
-_SLOWER = [f"clock.{part}" for part in ("year", "month", "day", "weekday", "hour", "minute")]
+_SLOWER = [f"clock.{key}" for key in ("year", "month", "day", "weekday", "hour", "minute")]
 
 
 def moment(year: Any, *rest: Any) -> datetime | None:
@@ -44,7 +42,7 @@ class Clock:
         require(self._device, "clock", _SECOND)
         time, weekday = await self._read()
         if time is None:
-            raise BadReply(f"{self._device.name}: its clock holds no valid date and time; set it")
+            raise BadReply(f"{self._device.name}: its clock has no valid date and time; set it")
         if weekday != time.isoweekday():
             state = "is disabled" if weekday == 0 else f"has weekday {weekday} on a {time:%A}"
             log.warning("%s: the clock %s; setting it mends that", self._device.name, state)
@@ -89,7 +87,7 @@ class Clock:
     async def _write(self, now: Callable[[], datetime]) -> None:
         if (second := now().second) >= LATEST_START:
             await anyio.sleep(60 - second)
-        # From second 0, the device carries nothing into the minute or the date as they are written.
+        # Starting from second 0 keeps the minute from turning between the writes that follow.
         await self._device.write(_SECOND, 0)
         for name, word in self._words(now()).items():
             await self._device.write(name, word)
@@ -98,18 +96,26 @@ class Clock:
     def _words(self, time: datetime) -> Mapping[str, int]:
         """The registers that each take a whole date or time, so that no 31 February lies between
         two writes."""
-        parts = time.year - CENTURY, time.month, time.day, time.isoweekday(), time.hour, time.minute
-        left = dict(zip(_SLOWER, parts, strict=True))
+        values = (
+            time.year - CENTURY,
+            time.month,
+            time.day,
+            time.isoweekday(),
+            time.hour,
+            time.minute,
+        )
+        left = dict(zip(_SLOWER, values, strict=True))
         words = {}
         for point in self._device.profile.points.values():
-            if point.packs and all(part.point in left for part in point.packs):
-                for part in point.packs:
-                    if not part.minimum <= left[part.point] <= part.maximum:
+            if point.packs and all(field.point in left for field in point.packs):
+                for field in point.packs:
+                    if not field.minimum <= left[field.point] <= field.maximum:
+                        first, last = CENTURY + field.minimum, CENTURY + field.maximum
                         raise InvalidValue(
-                            f"{self._device.name}: the clock takes years from "
-                            f"{CENTURY + part.minimum} to {CENTURY + part.maximum}, not {time.year}"
+                            f"{self._device.name}: the clock takes years from {first} to {last}, "
+                            f"not {time.year}"
                         )
-                words[point.name] = sum(left.pop(p.point) << p.shift for p in point.packs)
+                words[point.name] = sum(left.pop(f.point) << f.shift for f in point.packs)
         if left:
             raise ConfigError(f"{self._device.name}: no register packs {', '.join(left)}")
         return words

@@ -1,13 +1,12 @@
 """The events that a device carries out by its clock."""
 
-from __future__ import annotations
-
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from rtubus.controller.changes import ChangeReport
-from rtubus.controller.parameters import count, read_steady, require
+from rtubus.controller.parameters import count
 from rtubus.controller.protocol import Controller
+from rtubus.controller.reading import read_steady, require
 from rtubus.controller.update import prepare
 from rtubus.errors import InvalidValue
 
@@ -24,7 +23,7 @@ class Event:
     type: str
     hour: int
     minute: int
-    day: str  # last, so that it is written last
+    day: str
 
 
 class Events:
@@ -48,13 +47,7 @@ class Events:
         """Write one event and read it back. If that fails midway, the event is left off."""
         names = self._names(number)
         values = {names[key]: value for key, value in asdict(event).items()}
-        update = await prepare(self._device, values)
-        async with self._device.batch():
-            if len(update.preview().changes) > 1:
-                # The words go one by one, and half of a new event must not be carried out.
-                await self.disable(number)
-                update = await prepare(self._device, values)
-            return await update.run()
+        return await (await prepare(self._device, values)).run()
 
     async def disable(self, number: int) -> ChangeReport:
         """Switch one event off. It keeps its time and its type."""
@@ -69,4 +62,4 @@ class Events:
         last = self._count()
         if type(number) is not int or not 1 <= number <= last:
             raise InvalidValue(f"{self._device.name} has events 1 to {last}, and no {number!r}")
-        return {part.name: f"event{number}.{part.name}" for part in fields(Event)}
+        return {field.name: f"event{number}.{field.name}" for field in fields(Event)}

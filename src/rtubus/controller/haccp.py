@@ -1,14 +1,13 @@
 """The log of HACCP alarms."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from datetime import datetime, timedelta
 from typing import Any
 
 from rtubus.controller.clock import moment
-from rtubus.controller.parameters import count, read_steady, require
+from rtubus.controller.parameters import count
 from rtubus.controller.protocol import Controller
+from rtubus.controller.reading import read_steady, require
 from rtubus.errors import BadReply
 from rtubus.profiles import Quality
 
@@ -18,7 +17,7 @@ _FIELDS = ("type", *_START, "duration_hours", "duration_minutes", "peak")
 
 @dataclass(frozen=True, kw_only=True)
 class HaccpRecord:
-    """One recorded alarm. A part that the device left empty, or that makes no sense, is None.
+    """One recorded alarm. A field that the device left empty, or that makes no sense, is None.
 
     number: its place in the device's log, from 1.
     type: "H1", "L1", "H2" or "L2" for a temperature, "bo" for a power cut, "AL" for an input.

@@ -1,23 +1,16 @@
-"""What a device holds, as raw values that belong together, and their coding in that company."""
+"""A device's parameters as raw values that belong together, and what they mean in that company."""
 
-from __future__ import annotations
-
+import re
 from collections.abc import Iterable, Mapping
+from datetime import timedelta
 
-from rtubus.controller.protocol import Controller
-from rtubus.errors import BadReply, ConfigError, InvalidValue
-from rtubus.profiles import Point, Profile, Raw, Reading, Value
+from rtubus.errors import InvalidValue
+from rtubus.profiles import Kind, Point, Profile, Raw, Value
 
-Held = Mapping[str, Raw | None]
+RawValues = Mapping[str, Raw | None]
 """Raw values by each point's own name. None where the device does not have the point."""
 
-STEADY_TRIES = 4
-
-
-def require(device: Controller, part: str, point: str) -> None:
-    """Raise `ConfigError` unless the device's profile has `point`, and so the part."""
-    if point not in device.profile:
-        raise ConfigError(f"{device.name}: the {device.profile.name} profile has no {part}")
+_TIME_UNITS = {"hh.mm": ("h", "min"), "mm.ss": ("min", "s")}
 
 
 def count(profile: Profile, pattern: str) -> int:
@@ -26,6 +19,18 @@ def count(profile: Profile, pattern: str) -> int:
     while pattern.format(number + 1) in profile:
         number += 1
     return number
+
+
+def stored_points(profile: Profile) -> list[Point]:
+    """The parameters that belong in a backup, in the order of their addresses."""
+    points = [
+        point
+        for point in profile.points.values()
+        if point.stored and point.readable and point.writable and not point.command
+    ]
+    names = {point.name for point in points}
+    whole = (point for point in points if point.parent not in names)
+    return sorted(whole, key=lambda point: (point.table, max(point.addresses)))
 
 
 def with_context(profile: Profile, names: Iterable[str]) -> list[str]:
@@ -41,75 +46,52 @@ def rescaling(profile: Profile) -> list[str]:
     return list(dict.fromkeys(profile.point(n).name for n in (*profile.restore_first, *selectors)))
 
 
-async def read_steady(
-    device: Controller, names: Iterable[str], steady: Iterable[str]
-) -> dict[str, Reading]:
-    """Read `names`, over many frames, at a time when none of `steady` among them changed."""
-    names, steady = list(names), list(steady)
-    before = await device.read_many(steady) if steady else {}
-    for _ in range(STEADY_TRIES):
-        readings = await device.read_many(names)
-        after = await device.read_many(steady) if steady else {}
-        moved = [n for n in steady if not before[n].raw == readings[n].raw == after[n].raw]
-        if not moved:
-            return readings
-        before = after
-    raise BadReply(f"{device.name}: {moved[0]} kept changing while it was read; try again")
-
-
-async def read_held(device: Controller, names: Iterable[str]) -> dict[str, Raw | None]:
-    """Read points and what they depend on, all on one scale."""
-    names = with_context(device.profile, names)
-    steady = [name for name in rescaling(device.profile) if name in names]
-    readings = await read_steady(device, names, steady)
-    return {name: reading.raw for name, reading in readings.items()}
-
-
-def context_of(point: Point, held: Held, *, bounds: bool = True) -> dict[str, int]:
+def context_of(point: Point, raws: RawValues, *, bounds: bool = True) -> dict[str, int]:
     names = [name for name in point.requires if bounds or name == point.selector]
-    return {name: raw for name in names if isinstance(raw := held.get(name), int)}
+    return {name: raw for name in names if isinstance(raw := raws.get(name), int)}
 
 
-def value_of(point: Point, raw: Raw, held: Held) -> Value | None:
-    """What `raw` means on the scale in `held`, or None if it means nothing."""
+def value_of(point: Point, raw: Raw, raws: RawValues) -> Value | None:
+    """What `raw` means on the scale in `raws`, or None if it means nothing."""
     if point.bit is not None:
         return bool(raw)
-    scale = context_of(point, held).get(point.scaled_by or "")
+    scale = context_of(point, raws).get(point.scaled_by or "")
     return point.decode(point.to_words(raw), 0, scale)[0]
 
 
-def shown(point: Point, held: Held) -> Value | None:
+def shown(point: Point, raws: RawValues) -> Value | None:
     """The point's value for a person: "raw 175" if it has no meaning, None if it is absent."""
-    if (raw := held.get(point.name)) is None:
+    if (raw := raws.get(point.name)) is None:
         return None
-    value = value_of(point, raw, held)
+    value = value_of(point, raw, raws)
     return f"raw {raw}" if value is None else value
 
 
-def raw_of(point: Point, value: object, held: Held, *, bounds: bool = True) -> Raw:
+def raw_of(point: Point, value: object, raws: RawValues, *, bounds: bool = True) -> Raw:
     """The raw value that writing `value` would leave. Raises `InvalidValue`."""
-    words = point.encode(value, context_of(point, held, bounds=bounds))
+    words = point.encode(value, context_of(point, raws, bounds=bounds))
     return words[0] if point.bit is not None else point.to_raw(words)
 
 
-def is_writable(point: Point, raw: Raw, meant: Held, held: Held) -> bool:
-    """Whether a device that holds `held` would take `raw`, and mean by it what `meant` does."""
+def is_writable(point: Point, raw: Raw, meant: RawValues, present: RawValues) -> bool:
+    """Whether a device with the values `present` would take `raw`, and would mean the same by it
+    as a device with the values `meant`."""
     value = value_of(point, raw, meant)
     try:
-        return value is not None and raw_of(point, value, held) == raw
+        return value is not None and raw_of(point, value, present) == raw
     except InvalidValue:
         return False
 
 
 def resolve(
-    profile: Profile, values: Mapping[str, object], held: Held
+    profile: Profile, values: Mapping[str, object], present: RawValues
 ) -> tuple[dict[str, Raw], dict[str, str]]:
     """The raw values for `values`, and what is wrong with each of the others.
 
-    Each is judged by the scales and limits in `values`, or else by those in `held`. One whose
+    Each is judged by the scales and limits in `values`, or else by those in `present`. One whose
     scale is in neither is checked as far as it can be, and has no raw value.
     """
-    after, problems = dict(held), {}
+    after, problems = dict(present), {}
     points = [profile.point(name) for name in values]
     coded: set[str] = set()
     for point in sorted(points, key=lambda point: point.selector is not None):
@@ -129,3 +111,49 @@ def resolve(
         except InvalidValue as error:
             problems[point.name] = str(error)
     return raws, problems
+
+
+def is_unused(function: Point, raw: Raw | None) -> bool:
+    """Whether a program's start, or a timer's function, is set so that it cannot be run."""
+    return raw is not None and function.meaning(raw) == "unused"
+
+
+def time_unit_of(time: Point, unit: Point, raws: RawValues) -> str:
+    """What `time` counts in, such as "hh.mm", or else the device's own word for its `unit`."""
+    coding = time.coding_in(context_of(time, raws))
+    return coding.unit if coding.kind is Kind.TIME and coding.unit else str(shown(unit, raws))
+
+
+def time_unit_setting(time: Point, unit: Point, wanted: object) -> object:
+    """Undo `time_unit_of`: what to write to `unit` so that `time` counts in `wanted`."""
+    for raw, coding in time.codings.items():
+        if coding.kind is Kind.TIME and coding.unit == str(wanted).strip().casefold():
+            return unit.enum.get(raw, raw)
+    return wanted
+
+
+def time_remark(point: Point, value: object, raws: RawValues | None = None) -> str | None:
+    """Say how a time that was given as a number, such as 1.5 or 90, is taken: as on the display,
+    where the digits after the point are minutes or seconds. None for any other value."""
+    context = context_of(point, raws or {})
+    coding, text = point.coding_in(context), str(value).strip()
+    number = None if isinstance(value, timedelta) else re.fullmatch(r"(\d*)(?:\.(\d\d?)?)?", text)
+    if coding.kind is not Kind.TIME or not number or not text.strip("0."):
+        return None
+    if isinstance(value, str) and len(number[2] or "") == 2:
+        return None  # typed just as the display shows it
+    large, small = int(number[1] or 0), int((number[2] or "").ljust(2, "0"))
+    remark = f"{point.name}: {text} is taken as {large:02}:{small:02}"
+    if coding.unit not in _TIME_UNITS:
+        return f'{remark}. Write a time as "01:30" to leave no doubt.'
+    big, little = _TIME_UNITS[coding.unit]
+    other = round(float(text) * 60) if small else large
+    return (
+        f"{remark}, which is {large} {big}{f' {small} {little}' * bool(small)}. "
+        f'For {text} {big if small else little}, write "{other // 60:02}:{other % 60:02}".'
+    )
+
+
+def time_remarks(profile: Profile, values: Mapping[str, object], raws: RawValues) -> list[str]:
+    remarks = (time_remark(profile.point(name), value, raws) for name, value in values.items())
+    return [remark for remark in remarks if remark]

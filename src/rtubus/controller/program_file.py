@@ -4,21 +4,18 @@ import os
 from dataclasses import asdict
 from typing import Annotated, Any
 
-import pydantic
-
 from rtubus.controller.backup_file import as_typed
 from rtubus.controller.programs import Program, Segment
-from rtubus.files.document import read_document
-from rtubus.files.models import FileModel
+from rtubus.files import Before, FileTable, empty, read_document
 from rtubus.files.saving import entry
 
 FORMAT = 1
 
 # The device's profile judges the values, when they are written.
-_Value = Annotated[Any, pydantic.BeforeValidator(as_typed)]
+_Value = Annotated[Any, Before(as_typed)]
 
 
-class _Segment(FileModel):
+class _Segment(FileTable):
     setpoint: _Value
     soak: _Value
     gradient: _Value = None
@@ -26,21 +23,22 @@ class _Segment(FileModel):
     events: str | None = None
 
 
-class _File(FileModel):
+class _File(FileTable):
     time_unit: str
     start: _Value = None
     end: _Value = None
     end_time: _Value = None
     repeats: _Value = None
     continues: _Value = None
-    segment: list[_Segment] = pydantic.Field(default_factory=list)
+    segment: list[_Segment] = empty()
 
 
 def program_text(program: Program) -> str:
     page = "" if program.page is None else f" of page {program.page}"
     lines = [f"# Program {program.number}{page}.", entry("format", FORMAT)]
     settings = asdict(program)
-    lines += [entry(k, v) for k, v in settings.items() if k in _File.model_fields and v is not None]
+    keys = _File.keys()
+    lines += [entry(k, v) for k, v in settings.items() if k in keys and v is not None]
     for segment in settings["segments"]:
         lines += ["", "[[segment]]", *(entry(k, v) for k, v in segment.items() if v is not None)]
     return "\n".join(lines) + "\n"
@@ -50,5 +48,5 @@ def load_program(path: str | os.PathLike[str]) -> Program:
     document = read_document(path, "program file", newest_format=FORMAT)
     file = document.validate(_File)
     document.finish()
-    segments = [Segment(**each.model_dump(exclude_none=True)) for each in file.segment]
-    return Program(segments=segments, **file.model_dump(exclude={"segment"}))
+    settings = file.as_dict()
+    return Program(segments=[Segment(**each.given) for each in settings.pop("segment")], **settings)

@@ -1,24 +1,23 @@
 """Ramp/soak programs."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from datetime import timedelta
 from typing import Any
 
 from rtubus.controller.changes import ChangeReport
-from rtubus.controller.parameters import count, read_held, require, shown
+from rtubus.controller.commands import AT_REST, RUNNING, command
+from rtubus.controller.parameters import count, is_unused, shown, time_unit_of, time_unit_setting
 from rtubus.controller.protocol import Controller
+from rtubus.controller.reading import read_raw_values, require
 from rtubus.controller.update import prepare
-from rtubus.errors import BadReply, ConfigError, InvalidValue, NotVerified
+from rtubus.errors import BadReply, ConfigError, InvalidValue
+from rtubus.profiles import Point
 
 PAGE = "program.page"
-_AT_REST = ("not_configured", "reset", "end")
 _SETTINGS = ("time_unit", "start", "end", "end_time", "repeats", "continues")
 _MEANT_ANYWAY = {("continues", "no"), ("continues", "false"), ("repeats", "1")}
 """What a program does where it lacks the setting, so that such a one can be copied there."""
-_DISPLAYED = {"hh.mm": "hh.nn", "mm.ss": "nn.SS"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -44,7 +43,7 @@ class Program:
 
     time_unit: of the soaks, "hh.mm" or "mm.ss".
     start, end, end_time, repeats, continues: the values of the points `program1.start` and so on.
-    number, page: where it was read from. They play no part in writing or in comparing.
+    number, page: where it was read from. Writing and comparing ignore them.
     """
 
     segments: Sequence[Segment]
@@ -75,16 +74,7 @@ class ProgramState:
     @property
     def under_way(self) -> bool:
         """Whether a program has started and has neither ended nor been reset."""
-        return self.status not in _AT_REST
-
-
-def to_display(time_unit: object) -> object:
-    """The controller's own spelling of a unit of time."""
-    return _DISPLAYED.get(str(time_unit).strip().casefold(), time_unit)
-
-
-def from_display(time_unit: object) -> str:
-    return next((ours for ours, own in _DISPLAYED.items() if own == time_unit), str(time_unit))
+        return self.status not in AT_REST
 
 
 class Programs:
@@ -101,6 +91,8 @@ class Programs:
         readings = await self._device.read_many(n for n in names if n in self._profile)
         found: dict[str, Any] = {name: reading.value for name, reading in readings.items()}
         status, number = found.get("program.status"), found.get("program.number", 1)
+        if readings.get("program.status") and readings["program.status"].raw is None:
+            raise ConfigError(f"{self._device.name}: this controller has no programs")
         if status is None or number is None:
             raise BadReply(f"{self._device.name}: it does not tell the state of its programs")
         return ProgramState(
@@ -114,12 +106,12 @@ class Programs:
         settings = {key: f"program{number}.{key}" for key in _SETTINGS}
         settings = {key: name for key, name in settings.items() if name in self._profile}
         segments = self._segments(number)
-        held = await read_held(
+        raws = await read_raw_values(
             self._device, [name for names in (settings, *segments) for name in names.values()]
         )
 
         def values(names: Mapping[str, str]) -> dict[str, Any]:
-            return {key: shown(self._profile.point(name), held) for key, name in names.items()}
+            return {key: shown(self._profile.point(name), raws) for key, name in names.items()}
 
         if (await self.state()).page != state.page:
             raise BadReply(f"{self._device.name}: the page was turned during the read; try again")
@@ -129,7 +121,7 @@ class Programs:
                 break
             used.append(Segment(**segment))
         found = values(settings)
-        found["time_unit"] = from_display(found["time_unit"])
+        found["time_unit"] = time_unit_of(*self._time_points(number), raws)
         return Program(segments=used, number=number, page=state.page, **found)
 
     async def write(
@@ -156,8 +148,10 @@ class Programs:
             point, value = f"program{number}.{key}", getattr(program, key)
             if value is None and key != "time_unit":
                 continue
-            if point in self._profile:
-                values[point] = to_display(value) if key == "time_unit" else value
+            if key == "time_unit":
+                values[point] = time_unit_setting(*self._time_points(number), value)
+            elif point in self._profile:
+                values[point] = value
             elif (key, str(value).casefold()) not in _MEANT_ANYWAY:
                 raise InvalidValue(f"{name}: program {number} has no {key!r} setting")
         for names, segment in zip(room, program.segments, strict=False):
@@ -185,33 +179,35 @@ class Programs:
         name, number = self._device.name, self._number(number, state)
         if number != state.number and state.under_way:
             raise ConfigError(f"{name}: program {state.number} is under way; reset it first")
-        if state.status in ("run", "wait", "continue"):
+        if state.status in RUNNING:
             return state
-        if (await self._device.read(f"program{number}.start")).value == "nonE":
-            raise ConfigError(f"{name}: program {number} is not in use: its start is 'nonE'")
+        start = await self._device.read(f"program{number}.start")
+        if is_unused(self._profile.point(start.point), start.raw):
+            raise ConfigError(
+                f"{name}: program {number} is not in use: its start is {start.value!r}"
+            )
         if number != state.number:
             await self._device.write("program.number", number, verify=True)
-        return await self._command("run", unless=("not_configured", "reset", "hold"))
+        return await self._command("run", state)
 
     async def hold(self) -> ProgramState:
         """Pause the program that is under way."""
         if not (state := await self.state()).under_way:
             raise ConfigError(f"{self._device.name}: no program is under way ({state.status})")
-        return await self._command("hold", unless=("run", "wait"))
+        return await self._command("hold", state)
 
     async def reset(self) -> ProgramState:
         """Stop the program, and go back to its start."""
-        await self.state()
-        return await self._command("reset", unless=("run", "hold", "wait", "hold_wait"))
+        return await self._command("reset", await self.state())
 
-    async def _command(self, command: str, unless: tuple[str, ...]) -> ProgramState:
-        await self._device.write("program.status", command)
-        if (state := await self.state()).status in unless:
-            raise NotVerified(
-                f"{self._device.name}: {command} was acknowledged, but the program's status is "
-                f"{state.status}"
-            )
-        return state
+    async def _command(self, action: str, before: ProgramState) -> ProgramState:
+        await command(self._device, "program", action, before.status)
+        return await self.state()
+
+    def _time_points(self, number: int) -> tuple[Point, Point]:
+        """A soak time of the program, and the point that sets its unit."""
+        point = self._profile.point
+        return point(f"program{number}.soak1"), point(f"program{number}.time_unit")
 
     def _number(self, number: int | None, state: ProgramState) -> int:
         number = state.number if number is None else number
@@ -224,6 +220,6 @@ class Programs:
     def _segments(self, number: int) -> list[dict[str, str]]:
         """For each segment, the point behind each of its fields."""
         return [
-            {part.name: f"program{number}.{part.name}{index + 1}" for part in fields(Segment)}
+            {key.name: f"program{number}.{key.name}{index + 1}" for key in fields(Segment)}
             for index in range(count(self._profile, f"program{number}.setpoint{{}}"))
         ]

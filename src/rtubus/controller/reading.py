@@ -1,0 +1,70 @@
+"""Reading many points so that they belong together, and so that "absent" is true."""
+
+from collections.abc import Iterable
+
+from rtubus.controller.parameters import rescaling, with_context
+from rtubus.controller.protocol import Controller
+from rtubus.errors import BadReply, ConfigError
+from rtubus.profiles import Profile, Raw, Reading, Table
+
+STEADY_TRIES = 4
+
+
+def require(device: Controller, feature: str, point: str) -> None:
+    """Raise `ConfigError` unless the device's profile has `point`, and so the feature."""
+    if point not in device.profile:
+        raise ConfigError(f"{device.name}: the {device.profile.name} profile has no {feature}")
+
+
+async def read_confirmed(device: Controller, names: Iterable[str]) -> dict[str, Reading]:
+    """Like `read_many`, for devices that say "absent" and "not ready" with one exception code.
+
+    A point counts as absent only if it is refused again between two reads that show the device
+    to be ready. If it is not ready, those raise `Refused`.
+    """
+    readings, profile = dict(await device.read_many(names)), device.profile
+    absent = [n for n, each in readings.items() if each.raw is None and _is_ambiguous(profile, n)]
+    while absent and (witness := _witness(profile)):
+        await device.read(witness)
+        readings |= await device.read_many(absent)
+        await device.read(witness)
+        before, absent = absent, [name for name in absent if readings[name].raw is None]
+        if absent == before:
+            break
+    return readings
+
+
+async def read_steady(
+    device: Controller, names: Iterable[str], steady: Iterable[str]
+) -> dict[str, Reading]:
+    """Read `names`, over many frames, at a time when none of `steady` among them changed."""
+    names, steady = list(names), list(steady)
+    before = await device.read_many(steady) if steady else {}
+    for _ in range(STEADY_TRIES):
+        readings = await read_confirmed(device, names)
+        after = await device.read_many(steady) if steady else {}
+        moved = [n for n in steady if not before[n].raw == readings[n].raw == after[n].raw]
+        if not moved:
+            return readings
+        before = after
+    raise BadReply(f"{device.name}: {moved[0]} kept changing while it was read; try again")
+
+
+async def read_raw_values(device: Controller, names: Iterable[str]) -> dict[str, Raw | None]:
+    """Read points and what they depend on, all on one scale."""
+    names = with_context(device.profile, names)
+    steady = [name for name in rescaling(device.profile) if name in names]
+    readings = await read_steady(device, names, steady)
+    return {name: reading.raw for name, reading in readings.items()}
+
+
+def _is_ambiguous(profile: Profile, name: str) -> bool:
+    point = profile.point(name)
+    return point.table is Table.HOLDING and not profile.absent_when_busy.isdisjoint(point.addresses)
+
+
+def _witness(profile: Profile) -> str | None:
+    """A point that the device gives whenever it is ready."""
+    points = map(profile.point, (*profile.default_poll, *profile.points))
+    harmless = (point.name for point in points if point.readable and not point.clears_on_read)
+    return next((name for name in harmless if not _is_ambiguous(profile, name)), None)
