@@ -57,9 +57,9 @@ def test_the_frozen_sample_of_format_1_is_read():
 
 
 def test_the_file_takes_every_setting_of_the_api():
-    assert set(inspect.signature(rtubus.open_bus).parameters) <= set(BusEntry.model_fields)
+    assert set(inspect.signature(rtubus.open_bus).parameters) <= set(BusEntry.keys())
     settings = set(inspect.signature(rtubus.Bus.device).parameters) - {"self"}
-    assert settings <= set(DeviceEntry.model_fields)
+    assert settings <= set(DeviceEntry.keys())
 
 
 @pytest.mark.parametrize(
@@ -174,13 +174,16 @@ device = [{ unit = 1, profile = "km6" }, { profile = "meter.toml", poll.points =
         ("", "there is no [[bus]]"),
         ("[bus]\nport = 'a'", "[[double brackets]]"),
         ("[[bus]]", "port: this key is missing"),
-        (bus(port="tcp://converter:502"), "socket://HOST:PORT"),
+        (bus(port="udp://converter:502"), "socket://HOST:PORT"),
+        (bus(device(0)), "0 is for broadcasts"),
+        (bus(device(1, more='poll = { points = "pv", follow = "alarsm" }')), "mean 'alarms'"),
+        (bus(device(1, more='poll = { points = "pv", follow = "pv" }')), "no other poll"),
         (bus(port="socket://converter:502", more="rs485 = true"), "not for a converter"),
         (bus(device("1-2", name="oven")), '"oven{unit}"'),
         (bus(device(1, name="{unit.real}")), "may stand in braces"),
         (bus(device(1, more="unit = 2")), "not both"),
         (bus(device(1, profile="absent.toml")), "no such profile"),
-        (bus(device(1, ("", 1))), "at least 1"),
+        (bus(device(1, ("", 1))), "must not be empty"),
         (bus(device(1, profile="x34"), baud="'fast'"), "must be a whole number"),
     ],
 )

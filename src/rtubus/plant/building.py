@@ -2,27 +2,18 @@
 
 import os
 import re
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from types import MappingProxyType
-from typing import Any
+from typing import Any, NamedTuple
 
 from rtubus.errors import ConfigError
-from rtubus.files.document import Document, read_document
-from rtubus.files.lines import KeyPath
-from rtubus.files.models import FileModel
-from rtubus.plant.model import Plant, PlantBus, PlantDevice, PlantPoll
-from rtubus.plant.schema import (
-    BusEntry,
-    DeviceEntry,
-    PlantFile,
-    PollEntry,
-    given,
-    sound_part,
-    tables_under,
-)
-from rtubus.plant.units import format_units
+from rtubus.files import Document, FileTable, KeyPath, read_document, sound_part
+from rtubus.plant.model import Plant, PlantBus, PlantDevice
+from rtubus.plant.polls import read_polls
+from rtubus.plant.schema import BusEntry, DeviceEntry, PlantFile, given, tables_under
+from rtubus.plant.units import MAX_UNIT, format_units
 from rtubus.profiles import BUILT_IN, Profile, load_profile
-from rtubus.schedule.priority import as_priority
 from rtubus.spelling import either
 from rtubus.wire.ports import socket_address
 
@@ -38,7 +29,7 @@ MAX_MISTAKES = 200
 DEFAULT_NAME = "{bus}-{unit}"
 _FIELD = re.compile(r"\{(?:bus|unit(?::(0[1-3])d?)?)\}", re.IGNORECASE)
 _BUS_FIELDS = {"name", "port", "baud", "parity", "stop_bits", "device"}
-_DEVICE_OPTIONS = {"timeout", "silence", "unit_change_pause"}
+_DEVICE_FIELDS = {"name", "unit", "units", "profile", "poll", "latency"}
 
 
 def read_plant(path: str | os.PathLike[str]) -> Plant:
@@ -58,6 +49,15 @@ def read_plant(path: str | os.PathLike[str]) -> Plant:
 
 class _Enough(Exception):
     """A limit is passed, and checking on would only take long."""
+
+
+class _Line(NamedTuple):
+    """What a bus asks of its devices. `baud` is None if it is not known."""
+
+    where: KeyPath
+    name: str
+    baud: int | None
+    tcp: bool
 
 
 class _Builder:
@@ -87,17 +87,17 @@ class _Builder:
         self._require(entry, table, "port")
         if entry.port is not None:
             self._check_port(entry, entry.port)
-        baud_known = "baud" in entry.model_fields_set or not given(table, "baud")
-        devices: list[PlantDevice] = []
-        for device in tables_under(table, "device"):
-            devices += self._entry(device, entry.where, name, entry.baud if baud_known else None)
+        line = _Line(entry.where, name, entry.baud, is_modbus_tcp(entry.port or ""))
+        if "baud" not in entry.given and (line.tcp or given(table, "baud")):
+            line = line._replace(baud=None)
+        devices = [each for row in tables_under(table, "device") for each in self._entry(row, line)]
         return PlantBus(
             name=name,
             port=entry.port or "",
             baud=entry.baud,
             parity=entry.parity[0].upper(),
             stop_bits=entry.stop_bits,
-            options=MappingProxyType(entry.model_dump(exclude=_BUS_FIELDS, exclude_none=True)),
+            options=_options(entry, _BUS_FIELDS),
             devices=tuple(devices),
         )
 
@@ -112,33 +112,22 @@ class _Builder:
         if address and entry.rs485:
             self._problem((*entry.where, "rs485"), "is for serial ports, not for a converter")
 
-    def _entry(
-        self, table: dict[str, Any], bus: KeyPath, bus_name: str, baud: int | None
-    ) -> list[PlantDevice]:
+    def _entry(self, table: dict[str, Any], line: _Line) -> list[PlantDevice]:
         """The devices of one [[bus.device]]."""
         entry = sound_part(DeviceEntry, table, "poll")
         self._require(entry, table, "profile")
-        units, units_at = self._units(entry, table, bus)
-        names = self._names(entry, table, units, bus_name)
+        units, units_at = self._units(entry, table, line.where)
+        names = self._names(entry, table, units, line.name)
         profile, path = self._profile(entry)
         if profile is None:
             return []
-        if beyond := [unit for unit in units if unit > profile.max_unit]:
-            self._problem(
-                units_at,
-                f"a {profile.name} has a unit from 1 to {profile.max_unit}, "
-                f"not {format_units(beyond)}",
-            )
-        if baud is not None and profile.bauds and baud not in profile.bauds:
-            self._problem(
-                (*entry.where, "profile"),
-                f"{profile.name} runs at {either(map(str, profile.bauds))} baud, "
-                f"and this bus is set to {baud}",
-            )
-        polls = self._polls(entry, table, profile)
+        self._check_line(line, profile, entry.where, units, units_at)
+        tables = tables_under(table, "poll")
+        self._limit((*entry.where, "poll"), len(tables), MAX_POLLS, "polls of one device")
+        polls = read_polls(entry.where, table, profile, self._problem)
         self._points += len(units) * sum(len(poll.points) for poll in polls)
         self._limit(entry.where, self._points, MAX_POINTS, "polled points")
-        options = MappingProxyType(entry.model_dump(include=_DEVICE_OPTIONS, exclude_none=True))
+        options = _options(entry, _DEVICE_FIELDS)
         return [
             PlantDevice(
                 name=name,
@@ -151,6 +140,29 @@ class _Builder:
             )
             for unit, name in zip(units, names, strict=True)
         ]
+
+    def _check_line(
+        self, line: _Line, profile: Profile, where: KeyPath, units: Sequence[int], units_at: KeyPath
+    ) -> None:
+        if 0 in units and not line.tcp:
+            self._problem(
+                units_at,
+                f"a unit is from 1 to {MAX_UNIT}; 0 is for broadcasts, except on a tcp:// port",
+            )
+        # A Modbus TCP device answers at 255, whatever its range on a serial line.
+        beyond = [u for u in units if u > profile.max_unit and not (line.tcp and u == MAX_UNIT)]
+        if beyond:
+            self._problem(
+                units_at,
+                f"a {profile.name} has a unit from 1 to {profile.max_unit}, "
+                f"not {format_units(beyond)}",
+            )
+        if line.baud is not None and profile.bauds and line.baud not in profile.bauds:
+            self._problem(
+                (*where, "profile"),
+                f"{profile.name} runs at {either(map(str, profile.bauds))} baud, "
+                f"and this bus is set to {line.baud}",
+            )
 
     def _units(
         self, entry: DeviceEntry, table: dict[str, Any], bus: KeyPath
@@ -211,38 +223,7 @@ class _Builder:
         path = self._document.path.parent / text.replace("\\", "/")
         return path if re.search(r"[./\\]", text) or os.path.isfile(path) else text
 
-    def _polls(
-        self, device: DeviceEntry, table: dict[str, Any], profile: Profile
-    ) -> tuple[PlantPoll, ...]:
-        tables = tables_under(table, "poll")
-        self._limit((*device.where, "poll"), len(tables), MAX_POLLS, "polls of one device")
-        entries = [(sound_part(PollEntry, poll), given(poll, "points")) for poll in tables]
-        if not given(table, "poll"):
-            entries = [(PollEntry.model_construct(where=(*device.where, "poll")), False)]
-        polls = []
-        for entry, has_points in entries:
-            if not has_points and not profile.default_poll:
-                self._problem(
-                    entry.where,
-                    f"{profile.name} has no default_poll: name the points, or write poll = []",
-                )
-            for index, name in enumerate(entry.points or ()):
-                self._check_point((*entry.where, "points", index), profile, name)
-            points = tuple(dict.fromkeys(entry.points or profile.default_poll))
-            priority = as_priority(entry.priority)
-            polls.append(PlantPoll(points=points, every=entry.every, priority=priority))
-        return tuple(polls)
-
-    def _check_point(self, where: KeyPath, profile: Profile, name: str) -> None:
-        try:
-            readable = profile.point(name).readable
-        except ConfigError as error:
-            self._problem(where, str(error))
-        else:
-            if not readable:
-                self._problem(where, f"{name!r} of {profile.name} can only be written")
-
-    def _require(self, entry: FileModel, table: dict[str, Any], key: str) -> None:
+    def _require(self, entry: FileTable, table: dict[str, Any], key: str) -> None:
         if not given(table, key):
             self._problem((*entry.where, key), "this key is missing")
 
@@ -262,6 +243,14 @@ class _Builder:
         self._mistakes += 1
         if self._mistakes > MAX_MISTAKES:
             raise _Enough
+
+
+def is_modbus_tcp(port: str) -> bool:
+    return port.casefold().startswith("tcp://")
+
+
+def _options(entry: FileTable, but: set[str]) -> Mapping[str, Any]:
+    return MappingProxyType({key: value for key, value in entry.given.items() if key not in but})
 
 
 def _fill(pattern: str, bus: str, unit: int) -> str:

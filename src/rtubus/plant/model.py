@@ -13,11 +13,15 @@ DEFAULT_PERIOD = 1.0
 
 @dataclass(frozen=True, kw_only=True)
 class PlantPoll:
-    """Some points of a device, named as in the file. An `every` of 0 is as fast as possible."""
+    """Some points of a device, named as in the file. An `every` of 0 is as fast as possible.
+
+    The poll also runs at once when a point in `follow` changes.
+    """
 
     points: tuple[str, ...]
     every: float = DEFAULT_PERIOD
     priority: Priority = Priority.NORMAL
+    follow: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)

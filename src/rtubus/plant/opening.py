@@ -12,6 +12,7 @@ from rtubus.bus.device import Device
 from rtubus.bus.opening import open_bus
 from rtubus.bus.polling import PollStream, merge_streams
 from rtubus.errors import ConfigError, PortLost
+from rtubus.plant.building import read_plant
 from rtubus.plant.model import Plant, PlantBus
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.spelling import suggest
@@ -26,9 +27,6 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
 
     Raises `ConfigError` with every mistake in them, each with its file, line and key.
     """
-    # Imported here, so that `import rtubus` does not wait for pydantic.
-    from rtubus.plant.building import read_plant
-
     return read_plant(path)
 
 

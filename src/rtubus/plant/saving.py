@@ -1,11 +1,11 @@
 """From a `Plant` back to the text of a plant file."""
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import replace
 from itertools import groupby
 
-from rtubus.files.saving import entry
+from rtubus.files.saving import literal, table
 from rtubus.plant.model import Plant, PlantDevice, PlantPoll
 from rtubus.plant.units import format_units
 
@@ -21,7 +21,7 @@ def plant_text(plant: Plant) -> str:
             "parity": None if bus.parity == "N" else bus.parity,
             "stop_bits": None if bus.stop_bits == 1 else bus.stop_bits,
         }
-        tables.append(_table("bus", {**keys, **bus.options}))
+        tables.append(table("[[bus]]", {**keys, **bus.options}))
         tables += _device_tables(bus.devices)
     return "\n".join(tables)
 
@@ -38,7 +38,7 @@ def _device_tables(devices: tuple[PlantDevice, ...]) -> Iterator[str]:
         }
         polls = "".join(f"\n  {_poll(poll)}," for poll in kind.polls)
         end = "\n" if polls else ""
-        yield _table("bus.device", {**keys, **kind.options}) + f"poll = [{polls}{end}]\n"
+        yield table("[[bus.device]]", {**keys, **kind.options}) + f"poll = [{polls}{end}]\n"
 
 
 def _without_unit(device: PlantDevice) -> PlantDevice:
@@ -47,14 +47,4 @@ def _without_unit(device: PlantDevice) -> PlantDevice:
 
 def _poll(poll: PlantPoll) -> str:
     keys = {"points": poll.points, "every": poll.every, "priority": poll.priority.name.lower()}
-    return f"{{ {', '.join(_pairs(keys))} }}"
-
-
-def _table(heading: str, keys: Mapping[str, object]) -> str:
-    return "".join(f"{line}\n" for line in (f"[[{heading}]]", *_pairs(keys)))
-
-
-def _pairs(keys: Mapping[str, object]) -> Iterator[str]:
-    for key, value in keys.items():
-        if value is not None:
-            yield entry(key, value)
+    return literal({**keys, "follow": poll.follow or None})
