@@ -55,3 +55,14 @@ class ConfigError(Error, ValueError):
     def __init__(self, problems: str | Iterable[str]) -> None:
         self.problems = (problems,) if isinstance(problems, str) else tuple(problems)
         super().__init__("\n".join(self.problems))
+
+
+class ForeignLoop(Error, RuntimeError):
+    """The call came from another event loop than the bus's. It was not sent."""
+
+
+def restate(error: Error, text: str) -> Error:
+    """An error of the same kind in other words. Callers that share a frame must not share one."""
+    other = Refused(text, error.code) if isinstance(error, Refused) else type(error)(text)
+    other.__cause__ = error.__cause__
+    return other

@@ -1,26 +1,32 @@
 """A bus: one serial line, and all that is asked of it."""
 
+import math
 import os
-from collections.abc import Iterable, Mapping, Sequence, Set
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 
 import anyio
 
-from rtubus.bus.calls import Calls, restate
-from rtubus.bus.checks import seconds
-from rtubus.bus.device import Device
-from rtubus.bus.polling import PollStream, Subscription
-from rtubus.bus.reading import names_of, select
-from rtubus.bus.traits import traits_of
-from rtubus.bus.writing import Options, outcome, raw_writes, split
+from rtubus.bus.calls import Calls
+from rtubus.bus.checks import as_table, flag, names_of, seconds
+from rtubus.bus.device import Device, declaration_of
+from rtubus.bus.needs import raw_needs
+from rtubus.bus.polling import Polls, PollStream, Subscription
+from rtubus.bus.raw_writing import check_registers, other_write, raw_writes
+from rtubus.bus.reading import CLEARED, may_have_cleared, select
+from rtubus.bus.units import Declaration, DeviceSettings, Units
+from rtubus.bus.writing import WriteOptions
 from rtubus.errors import ConfigError, Error, InvalidValue
 from rtubus.profiles import Profile, Table, load_profile
-from rtubus.schedule.planner import Span, plain_need
 from rtubus.schedule.priority import Priority, as_priority
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.schedule.unit import Unit
-from rtubus.schedule.writes.write import Write, WriteResult
+from rtubus.schedule.writes.write import WriteResult
 from rtubus.wire import messages
-from rtubus.wire.messages import BROADCAST, check_unit
+
+LONGEST_PERIOD = 366 * 86400
+
+_READ_FUNCTIONS = {table: table.read_function for table in Table}
 
 
 class Bus:
@@ -28,8 +34,8 @@ class Bus:
 
     def __init__(self, calls: Calls, port: str) -> None:
         self._calls, self._runner = calls, calls.runner
-        self._profiles: dict[int, Profile] = {}
-        self.name = calls.runner.name
+        self._units = Units(calls)
+        self.name = calls.name
         self.port = port
 
     def __repr__(self) -> str:
@@ -51,26 +57,29 @@ class Bus:
         device is split. With `max_age`, a frame that is under way or that many seconds old may
         answer, unless the unit has been written to since.
         """
-        table, priority = _as_table(table), as_priority(priority)
-        function = table.read_function
-        check_unit(unit)
+        function = _READ_FUNCTIONS[as_table(table)]
+        if type(priority) is not Priority:
+            priority = as_priority(priority)
+        state = self._unit(unit)
         messages.check_range(address, count)
         messages.check_count(function, count)
-        state, profile = self._runner.unit(unit), self._profiles.get(unit)
-        limit = profile.max_read if profile and function >= messages.READ_HOLDING else count
-        spans = split(Span(address, address + count), limit, profile, table)
-        if max_age is not None and (values := self._recall(state, function, spans, max_age)):
-            await anyio.lowlevel.checkpoint()
-            return values
-        needs = [plain_need(function, span.start, span.end - span.start) for span in spans]
-        samples = await self._calls.read(
-            state, frozenset(needs), priority, joins=max_age is not None
-        )
-        values = []
+        needs, joins = raw_needs(self._units.profile(unit), function, address, count), False
+        if max_age is not None:
+            max_age = seconds("max_age", max_age, most=math.inf)
+            self._calls.check_open()
+            if cached := self._units.cached(unit, function, address, count, max_age):
+                await anyio.lowlevel.checkpoint()
+                return list(cached)
+            joins = not any(need.once for need in needs)
+        began = self._runner.now()
+        samples = await self._calls.read(state, frozenset(needs), priority, joins=joins)
+        values: list[int] = []
         for need in needs:
             sample = samples[need]
             if isinstance(sample, Error):
-                raise restate(sample, str(sample))
+                lost = any(each.once and may_have_cleared(samples[each]) for each in needs)
+                text = f"{sample}. A register there is at stake: {CLEARED}" if lost else str(sample)
+                raise self._calls.failure(state, sample, text, began)
             values += sample.of(need)
         return values
 
@@ -92,32 +101,23 @@ class Bus:
 
         One value goes as function 6 or 5 and more as 16 or 15, unless `function` says otherwise.
         It is never sent twice: a lost reply raises `OutcomeUnknown`. A declared device's frame
-        limit, checksum and dangerous registers are respected. For the rest, see `Device.write`.
+        limit, checksum, dangerous registers and ways of being written are respected. For the rest,
+        see `Device.write`.
         """
-        check_unit(unit, broadcast=True)
-        options = Options(
-            priority=as_priority(priority),
-            force=force,
-            latest=latest,
-            if_changed=if_changed,
-            verify=verify,
+        state = self._unit(unit, broadcast=True)
+        options = WriteOptions.checked(
+            priority, force=force, latest=latest, if_changed=if_changed, verify=verify
         )
-        state = self._runner.unit(unit)
-        reached = self._runner.reached_by(state)
-        profiles = [self._profiles[u.number] for u in reached if u.number in self._profiles]
-        if isinstance(values, bytes | bytearray | memoryview | Mapping | Set):
-            kind = type(values).__name__
-            raise InvalidValue(f"{state.label}: values are a list of whole numbers, not {kind}")
-        words = list(values) if isinstance(values, Iterable) else [values]
+        table, profile = as_table(table), self._units.profile(unit)
+        reached = [each for _, each in self._units.reached_by(state)]
         try:
-            writes = raw_writes(
-                state, profiles, _as_table(table), address, words, function, options
-            )
+            writes = raw_writes(state, profile, table, address, values, function, options)
+            for write in writes:
+                check_registers(reached, write, options)
         except InvalidValue as error:
             raise InvalidValue(f"{state.label}: {error}") from None
-        await self._calls.write(writes)
         names = [f"0x{write.span.start:04X}" if len(writes) > 1 else "" for write in writes]
-        results = outcome(writes, names)
+        results = await self._calls.write(writes, names)
         return WriteResult.WRITTEN if WriteResult.WRITTEN in results else results[0]
 
     async def request(
@@ -127,16 +127,8 @@ class Bus:
 
         It is ordered like a write and sent once. Only silence can end its reply.
         """
-        request = messages.other_request(unit, bytes(pdu))
-        write = Write(
-            unit=self._runner.unit(unit),
-            span=Span(0, 0),
-            build=lambda samples: (),
-            priority=as_priority(priority),
-            other=request,
-        )
-        await self._calls.write([write])
-        outcome([write], [""])
+        write = other_write(self._unit(unit), self._units.profile(unit), pdu, as_priority(priority))
+        await self._calls.write([write], [""])
         return write.reply[1:-2]
 
     def device(
@@ -148,32 +140,36 @@ class Bus:
         timeout: float | None = None,
         silence: float | None = None,
         unit_change_pause: float | None = None,
+        pause: float | None = None,
+        pause_after_write: float | None = None,
     ) -> Device:
         """Declare what is at `unit`: a built-in profile's name, or a profile's path. No I/O.
 
-        `timeout` fixes the wait for its replies, which otherwise adapts. `silence` is the least
-        quiet before a request to it, and `unit_change_pause` the same after another unit's turn.
-        Unit 0 gives a device whose writes are broadcast.
+        `timeout` fixes the wait for its replies, which otherwise adapts. `pause` is the least time
+        between two of its requests, and `pause_after_write` the same after a write. Other units
+        use the line meanwhile, and both default to the profile's. `silence` is the least quiet on
+        the whole line before a request to it, and `unit_change_pause` the same after another
+        unit's turn. Unit 0 gives a device whose writes are broadcast, except on a `tcp://` port.
         """
-        check_unit(unit, broadcast=True)
+        state = self._unit(unit, broadcast=True)
+        if not isinstance(profile, Profile | str | os.PathLike):
+            raise ConfigError(f"a profile is a name, such as 'km5', or a path, and not {profile!r}")
+        if not isinstance(name, str | None):
+            raise ConfigError(f"a device's name is text, and not {name!r}")
+        settings = DeviceSettings(
+            timeout=timeout,
+            silence=silence,
+            unit_change_pause=unit_change_pause,
+            pause=pause,
+            pause_after_write=pause_after_write,
+        )
         if not isinstance(profile, Profile):
             profile = load_profile(profile)
-        state = self._runner.unit(unit)
-        if unit == BROADCAST:
-            return Device(self._calls, state, profile, name or "everyone", self._declared)
-        known = self._profiles.get(unit, profile)
-        if known.name != profile.name:
-            raise ConfigError(f"{state.label} is already declared as {known.name}")
-        gap = state.gap if silence is None else seconds("silence", silence)
-        unit_gap = state.unit_gap
-        if unit_change_pause is not None:
-            unit_gap = seconds("unit_change_pause", unit_change_pause)
-        if timeout is not None:
-            state.health.fixed = seconds("timeout", timeout, least=0.001)
-        self._profiles[unit] = profile
-        state.declare(traits_of(profile), gap, unit_gap)
-        state.name = name or state.name
-        return Device(self._calls, state, profile, state.name, self._declared)
+        if state.is_broadcast:
+            everyone = Declaration(state, profile)
+            return Device(self._calls, self._units, everyone, name or "everyone")
+        declaration = self._units.declare(state, profile, name, settings)
+        return Device(self._calls, self._units, declaration, state.name)
 
     def poll(
         self,
@@ -182,68 +178,70 @@ class Bus:
         *,
         every: float = 1.0,
         priority: Priority = Priority.NORMAL,
+        follow: Iterable[str] = (),
     ) -> PollStream:
         """Read `points` of each device `every` so many seconds; 0 is as fast as the line allows.
 
         Without `points`, each profile's live points are read. Enter the result with `async with`.
+        The poll also runs at once when a point in `follow` changes; another poll of the same
+        device must read those.
         """
+        number = isinstance(every, int | float) and not isinstance(every, bool)
+        if not number or not 0 <= every <= LONGEST_PERIOD:
+            raise InvalidValue(f"every is a period in seconds, or 0 for no pause, not {every!r}")
         asked = None if points is None else names_of(points)
+        followed, priority = names_of(() if follow is None else follow), as_priority(priority)
+        several = isinstance(devices, Iterable) and not isinstance(devices, str)
         subscriptions = []
-        for device in [devices] if isinstance(devices, Device) else devices:
-            if not isinstance(device, Device) or device._calls is not self._calls:
+        for device in devices if several else [devices]:  # type: ignore[union-attr]
+            if not isinstance(device, Device) or not self._made(device):
                 raise InvalidValue(f"{device!r} was not made by {self.name}'s `device` method")
-            check_unit(device.unit)
-            names = device.profile.default_poll if asked is None else asked
+            state, profile = self._unit(device.unit), device.profile
+            names = profile.default_poll if asked is None else asked
             if not names:
                 raise ConfigError(f"name at least one point of {device.name} to poll")
-            selection, state = select(device.profile, names), self._runner.unit(device.unit)
-            subscriptions.append(
-                Subscription(
-                    self._calls, state, device.name, selection, every, as_priority(priority)
-                )
+            select(profile, names)  # which checks them
+            subscription = Subscription(
+                calls=self._calls,
+                unit=state,
+                followers=self._units.followers[state],
+                device=device.name,
+                profile=profile,
+                names=names,
+                every=every,
+                priority=priority,
+                follow=frozenset(point.name for point in select(profile, followed).points.values()),
             )
-        return PollStream(subscriptions)
+            subscriptions.append(subscription)
+        return PollStream(Polls(subscriptions))
 
-    def statistics(self) -> BusStatistics:
-        """A frozen snapshot of the line and of each unit."""
-        return self._runner.statistics(
-            self.port, queued=self._calls.queued, dropped_readings=self._calls.dropped_readings
+    def statistics(self, *, units: bool = True) -> BusStatistics:
+        """A frozen snapshot of the line, and of each unit unless `units` is false."""
+        calls = self._calls
+        statistics = self._runner.statistics(
+            self.port, queued=calls.queued, dropped_readings=calls.dropped_readings
         )
+        return statistics if flag("units", units) else replace(statistics, units={})
 
-    def _declared(self) -> list[tuple[Unit, Profile]]:
-        return [(self._runner.unit(unit), profile) for unit, profile in self._profiles.items()]
+    def _unit(self, number: int, *, broadcast: bool = False) -> Unit:
+        messages.check_unit(number, broadcast=True)
+        unit = self._runner.unit(number)
+        if not number and not broadcast and unit.is_broadcast:
+            messages.check_unit(number)
+        return unit
+
+    def _made(self, device: Device) -> bool:
+        return declaration_of(device).unit is self._runner.unit(device.unit)
 
     def _version(self, unit: int) -> int:
-        """Goes up with each write that may have reached the unit."""
-        return self._runner.unit(unit).version
+        return self._units.write_count(unit)
 
     def _cached(
         self, unit: int, function: int, address: int, count: int, max_age: float
     ) -> Sequence[int] | None:
-        """What `read` with `max_age` would give without the line, for a server's fast path.
-        The arguments are taken as checked."""
-        state, profile = self._runner.unit(unit), self._profiles.get(unit)
-        spans = [Span(address, address + count)]
-        if profile and count > profile.max_read and function >= messages.READ_HOLDING:
-            table = Table.HOLDING if function == messages.READ_HOLDING else Table.INPUT
-            spans = split(spans[0], profile.max_read, profile, table)
-        return self._recall(state, function, spans, max_age) or None
-
-    def _recall(self, unit: Unit, function: int, spans: list[Span], max_age: float) -> list[int]:
-        now = self._runner.now()
-        since = now - seconds("max_age", max_age, most=float("inf"))
-        if self._calls.closed or unit.health.offline or self._runner.port_error:
-            return []
-        values: list[int] = []
-        for span in spans:
-            if (piece := unit.recall(function, span, since)) is None:
-                return []
-            values += piece
-        return values
+        return self._units.cached(unit, function, address, count, max_age)
 
 
-def _as_table(table: Table | str) -> Table:
-    try:
-        return Table(table)
-    except ValueError:
-        raise InvalidValue(f"a table is holding, input, coil or discrete, not {table!r}") from None
+def units_of(bus: Bus) -> Units:
+    """The narrow front of a bus for the rest of the package. It is not public."""
+    return bus._units

@@ -3,102 +3,136 @@
 import logging
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
 from itertools import pairwise
 
 import anyio
+from anyio.lowlevel import checkpoint_if_cancelled
 
+from rtubus.bus.loop import Event, Loop
 from rtubus.bus.runner import Runner
-from rtubus.errors import Error, OutcomeUnknown, Overloaded, PortLost, Refused
+from rtubus.errors import Error, OutcomeUnknown, Overloaded, PortLost, Refused, restate
 from rtubus.schedule.demands import Demand
 from rtubus.schedule.planner import Need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Samples, Unit
 from rtubus.schedule.writes.line_order import commit_write
-from rtubus.schedule.writes.write import Write
+from rtubus.schedule.writes.write import Write, WriteResult
 
 log = logging.getLogger("rtubus")
 
-
-def restate(error: Error, text: str) -> Error:
-    """An error of the same kind in other words. Callers that share a frame must not share one."""
-    return Refused(text, error.code) if isinstance(error, Refused) else type(error)(text)
+_URGENT = Priority.URGENT
 
 
 class Calls:
-    """Owns the callers that wait on one bus: how many may, and withdrawing their work when they
-    are cancelled or the bus closes. It is the only place that awaits the scheduler."""
+    """The only way from a task into the scheduler, which is synchronous and knows no tasks.
+
+    It owns the callers that wait: how many may, on which loop, waking each when its work ends, and
+    withdrawing the work of one that is cancelled or outlives the bus. It also adds the checksum
+    write after a call or a batch. What goes on the line, and when, is the scheduler's business.
+    """
 
     def __init__(self, runner: Runner, max_queued: int) -> None:
-        self.runner = runner
+        self.runner, self.name = runner, runner.name
+        self._reads, self._writes = runner.reads, runner.writes
+        self._loop = Loop(self.name)
         self._max_queued = max_queued
+        self._last_reader: object = None
         self.queued = 0
         self.dropped_readings = 0
         self.closed = False
         self.batches: Counter[Unit] = Counter()
+        """How many `Device.batch` blocks are open for each unit."""
         self.on_close: dict[object, Callable[[], None]] = {}
+        """How to withdraw each waiting call and each stream of polls."""
 
     def check_open(self) -> None:
         if self.closed:
             raise self._closed_error()
+        self._loop.check()
+
+    def check_loop(self) -> None:
+        if not self.closed:
+            self._loop.check()
 
     async def read(
         self, unit: Unit, needs: frozenset[Need], priority: Priority, *, joins: bool = False
     ) -> Samples:
-        await anyio.lowlevel.checkpoint_if_cancelled()
-        done = anyio.Event()
+        """A sample or an error for each need. With `joins`, a frame under way may answer."""
+        await checkpoint_if_cancelled()
+        self._admit(1, priority)
+        done, task = self._loop.event(), self._loop.current_task()
         demand = Demand(unit, needs, priority, lambda samples: done.set())
         demand.joins = joins
 
         def withdraw() -> None:
-            self.runner.reads.cancel(demand)
+            self._reads.cancel(demand)
             demand.samples = dict.fromkeys(needs, self._closed_error())
             done.set()
 
-        with self._pending(1, priority, done, withdraw):
-            self.runner.reads.submit(demand, self.runner.now())
-            self._prompt(priority)
+        self.on_close[done] = withdraw
+        try:
+            self._reads.submit(demand, self.runner.now())
+            # Waiting a moment lets other tasks' reads share the frame. One task that reads again
+            # and again, alone, would only pay for a further round of the loop.
+            if priority is _URGENT or (task is self._last_reader and self.queued == 1):
+                self.runner.turn()
+            else:
+                self.runner.turn_soon()
+            self._last_reader = task
             await done.wait()
+        finally:
+            self._leave(1, done)
         return demand.samples
 
-    async def write(self, writes: Sequence[Write]) -> None:
+    async def write(self, writes: Sequence[Write], names: Sequence[str]) -> list[WriteResult]:
         """Send the writes to one unit in order, each only if the last succeeded, and then any
-        checksum that is owed. Each has its `result` afterwards. Raises if the checksum fails."""
-        await anyio.lowlevel.checkpoint_if_cancelled()
-        priority = writes[0].priority
+        checksum that is owed. The first failure is raised, saying by `names` what was written."""
+        await checkpoint_if_cancelled()
+        self.check_open()
+        unit, priority, began = writes[0].unit, writes[0].priority, self.runner.now()
         commits = [
-            commit_write(unit, priority)
-            for unit in self.runner.reached_by(writes[0].unit)
-            if unit.traits.commit_address is not None
-            and not self.batches[unit]
-            and any(map(unit.traits.needs_commit, _addresses(writes)))
+            commit_write(reached, priority)
+            for reached in self._writes.reached_by(unit)
+            if reached.traits.commit_address is not None
+            and not self.batches[reached]
+            and any(map(reached.traits.needs_commit, _addresses(writes)))
         ]
         for earlier, write in pairwise(writes):
             write.after = earlier
         await self._send(writes, commits, priority)
-        if not any(isinstance(write.result, Error) for write in writes):
-            for commit in commits:
-                _check_commit(commit)
+        results = []
+        for write in writes:
+            if not isinstance(write.result, WriteResult):
+                assert write.result is not None
+                raise self.failure(unit, write.result, _account(writes, names, write), began)
+            results.append(write.result)
+        for commit in commits:
+            self._check_commit(commit, began)
+        return results
 
     async def commit(self, unit: Unit) -> None:
         """Write the unit's checksum if it is owed. That goes ahead even if this is cancelled."""
         if unit.traits.commit_address is not None and not self.closed:
             commit = commit_write(unit, Priority.HIGH)
             await self._send([], [commit], Priority.HIGH)
-            _check_commit(commit)
+            self._check_commit(commit, commit.submitted)
+
+    def failure(self, unit: Unit, error: Error, text: str, began: float) -> Error:
+        """What to raise, in the words `text`, for a call that `began` then."""
+        return restate(error, text + self._writes.pause_hint(unit, error, began))
 
     async def close(self) -> None:
         """Withdraw all work, then wait for the exchange in flight and for owed checksums."""
-        self.closed = True
+        self.closed, self._last_reader = True, None
         for withdraw in list(self.on_close.values()):
             withdraw()
         units = [u for u in self.runner.units if u.traits.commit_address is not None]
         for unit in units:
-            self.runner.writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
+            self._writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
         drained = anyio.Event()
 
         def check() -> None:
-            if self.runner.idle and self.runner.writes.idle:
+            if self.runner.idle and self._writes.idle:
                 drained.set()
 
         self.runner.after_turn = check
@@ -114,7 +148,8 @@ class Calls:
     async def _send(
         self, writes: Sequence[Write], commits: list[Write], priority: Priority
     ) -> None:
-        done, left = anyio.Event(), len(writes) + len(commits)
+        self._admit(len(writes), priority)
+        done, left = self._loop.event(), len(writes) + len(commits)
 
         def finished() -> None:
             nonlocal left
@@ -125,13 +160,17 @@ class Calls:
         def withdraw() -> None:
             for write in reversed(writes):
                 if write.result is None:
-                    self.runner.writes.cancel(write, self.runner.now())
+                    self._writes.cancel(write, self.runner.now())
 
-        with self._pending(len(writes), priority, done, withdraw):
+        self.on_close[done] = withdraw
+        try:
             for write in (*writes, *commits):
                 write.on_done = finished
-                self.runner.writes.submit(write, self.runner.now())
-            self._prompt(priority)
+                self._writes.submit(write, self.runner.now())
+            if priority is _URGENT:
+                self.runner.turn()
+            else:
+                self.runner.turn_soon()
             for write in writes:
                 if write.prepare is not None:
                     await write.prepare()
@@ -140,41 +179,38 @@ class Calls:
                     write.prepare = None
                     self.runner.turn_soon()
             await done.wait()
+        finally:
+            self._leave(len(writes), done)
         for write in writes:
             if write.cancelled and type(write.result) is Error:
                 write.result = self._closed_error()
 
-    @contextmanager
-    def _pending(
-        self, count: int, priority: Priority, done: anyio.Event, withdraw: Callable[[], None]
-    ) -> Iterator[None]:
+    def _admit(self, count: int, priority: Priority) -> None:
         self.check_open()
         # A flood of ordinary calls must not shut the urgent one out.
-        room = self._max_queued * (2 if priority is Priority.URGENT else 1)
+        room = 2 * self._max_queued if priority is _URGENT else self._max_queued
         if count and self.queued + count > room:
             raise Overloaded(
-                f"{self.runner.name}: {self.queued} calls already wait for the line "
+                f"{self.name}: {self.queued} calls already wait for the line "
                 f"(max_queued is {self._max_queued}); this one was not sent"
             )
         self.queued += count
-        self.on_close[done] = withdraw
-        try:
-            yield
-        finally:
-            self.queued -= count
-            del self.on_close[done]
-            if not done.is_set():
-                withdraw()
-                self.runner.turn()
 
-    def _prompt(self, priority: Priority) -> None:
-        if priority is Priority.URGENT:
+    def _leave(self, count: int, done: Event) -> None:
+        self.queued -= count
+        withdraw = self.on_close.pop(done)
+        if not done.is_set():
+            withdraw()
             self.runner.turn()
-        else:
-            self.runner.turn_soon()
+
+    def _check_commit(self, commit: Write, began: float) -> None:
+        error, unit = commit.result, commit.unit
+        if isinstance(error, Error) and (unit.uncommitted or isinstance(error, Refused)):
+            hint = self._writes.pause_hint(unit, error, began)
+            raise OutcomeUnknown(f"the parameters were written, but {_NO_CHECKSUM}: {error}{hint}")
 
     def _closed_error(self) -> PortLost:
-        return PortLost(f"{self.runner.name}: the bus is closed")
+        return PortLost(f"{self.name}: the bus is closed")
 
 
 _NO_CHECKSUM = "the checksum write that must follow did not get through"
@@ -184,8 +220,18 @@ def _addresses(writes: Sequence[Write]) -> Iterator[int]:
     return (address for write in writes if not write.coils for address in range(*write.span))
 
 
-def _check_commit(commit: Write) -> None:
-    if isinstance(commit.result, Error) and (
-        commit.unit.uncommitted or isinstance(commit.result, Refused)
-    ):
-        raise OutcomeUnknown(f"the parameters were written, but {_NO_CHECKSUM}: {commit.result}")
+def _account(writes: Sequence[Write], names: Sequence[str], failed: Write) -> str:
+    """The first failure of a call, and what became of its other writes."""
+    index = writes.index(failed)
+    text = f"{names[index]}: {failed.result}" if names[index] else str(failed.result)
+    if len(writes) == 1:
+        return text
+    text += f". Written before it: {', '.join(names[:index]) or 'nothing'}"
+    fates: dict[str, list[str]] = {"The same holds for": [], "Written after it": [], "Not sent": []}
+    shared, written, unsent = fates.values()
+    for write, name in zip(writes[index + 1 :], names[index + 1 :], strict=True):
+        if write.result is failed.result:
+            shared.append(name)
+        else:  # with `latest`, a write can give way to one that fails after the rest have gone
+            (written if isinstance(write.result, WriteResult) else unsent).append(name)
+    return text + "".join(f". {fate}: {', '.join(who)}" for fate, who in fates.items() if who)

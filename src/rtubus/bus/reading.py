@@ -1,104 +1,196 @@
-"""From named points to the registers that they need, and from samples back to readings."""
+"""From named points to the registers that they need, and from samples back to readings.
 
-from collections.abc import Iterable, Mapping
+A value that follows a scale (`dP`, or an exponent) is read in one frame with it wherever the map
+allows. Otherwise the scale is read before the value and again after it, and the value is withheld
+if the two differ. A setting whose scale is a setting too is spared the second read: the device
+keeps its digits when the scale changes, so it held the value under either scale.
+"""
+
+import logging
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache
 from typing import Any, NamedTuple
 
-from rtubus.errors import ConfigError, Error, NoReply, PortLost, Refused
-from rtubus.profiles import Point, Profile, Quality, Reading
-from rtubus.schedule.planner import Need, Span
+from rtubus.bus.needs import need_of
+from rtubus.errors import BadReply, ConfigError, Error, NoReply, PortLost
+from rtubus.profiles import Point, Profile, Quality, Raw, Reading, Value
+from rtubus.schedule.planner import Frame, Need, Span
 from rtubus.schedule.unit import Sample, Samples, Unit
 
+log = logging.getLogger("rtubus")
 
-@lru_cache(maxsize=16384)
-def _shared_need(function: int, spans: tuple[Span, ...]) -> Need:
-    return Need(function, spans)
+SCALE_TRIES = 3
+"""How often a value is read before it is given up as `error`, because its scale keeps changing."""
+CLEARED = "it clears when read, so it was not asked for again, and what it held may be lost"
+KEPT_LAYOUTS = 16
 
-
-def need_of(point: Point) -> Need:
-    spans = tuple(Span(address, address + point.width) for address in point.addresses)
-    return _shared_need(point.table.read_function, spans)
+_Decode = Callable[..., tuple[Value | None, Quality, Raw]]
 
 
 class _Slot(NamedTuple):
-    """How one point is read. `paired` has its scale in the same frame, at the addresses in `at`."""
+    """How one point is read: `paired` with its scale, at the addresses in `at`, or else `own`,
+    with the scale read `apart`."""
 
-    name: str
     point: Point
     own: Need
     scale: Point | None = None
-    scale_need: Need | None = None
+    apart: tuple[Need, ...] = ()
     paired: Need | None = None
     at: Mapping[Span, tuple[int, int]] = {}
 
 
+class _Place(NamedTuple):
+    """Where in a frame's values a point lies, and its scale."""
+
+    name: str
+    decode: _Decode
+    offset: int
+    decode_scale: _Decode | None
+    scale_offset: int
+
+
 @lru_cache(maxsize=16384)
-def _slot(profile: Profile, name: str) -> _Slot:
-    point = profile.point(name)
-    if not point.readable:
-        raise ConfigError(f"{name!r} of {profile.name} can only be written")
+def _slot(profile: Profile, point: Point) -> _Slot:
     own = need_of(point)
     if point.scaled_by is None:
-        return _Slot(name, point, own)
+        return _Slot(point, own)
     scale = profile.point(point.scaled_by)
+    settings = point.writable and scale.writable and not point.by_exponent
+    apart = (need_of(scale),) if settings else (need_of(scale, -1), need_of(scale, +1))
     readable = profile.readable(point.table)
     at = {}
     for address in point.addresses:
         for scale_address in scale.addresses if scale.table is point.table else ():
-            span = Span(min(address, scale_address), max(address + point.width, scale_address + 1))
+            end = max(address + point.width, scale_address + scale.width)
+            span = Span(min(address, scale_address), end)
             if span.end - span.start <= profile.max_read and readable.issuperset(range(*span)):
                 at[span] = address, scale_address
-    paired = Need(own.function, tuple(at), (own, need_of(scale))) if at else None
-    return _Slot(name, point, own, scale, need_of(scale), paired, at)
+    paired = Need(own.function, tuple(at), (own, *apart)) if at else None
+    return _Slot(point, own, scale, apart, paired, at)
 
 
 class Selection:
-    """Some points of one profile."""
+    """Some points of one profile, by the names that they were asked for."""
 
     def __init__(self, profile: Profile, names: tuple[str, ...]) -> None:
         self.names = names
-        self._slots = [_slot(profile, name) for name in names]
+        self.points = {name: profile.point(name) for name in names}
+        self._slots: dict[str, _Slot] = {}
+        clearing: dict[tuple[int, tuple[Span, ...]], Need] = {}
+        for name, point in self.points.items():
+            if not point.readable:
+                raise ConfigError(f"{name!r} of {profile.name} can only be written")
+            slot = _slot(profile, point)
+            if slot.own.once:  # the bits of one register must come from one read of it
+                own = clearing.setdefault((slot.own.function, slot.own.spans), slot.own)
+                slot = slot._replace(own=own)
+            self._slots[name] = slot
         self.needs = frozenset(
             need
-            for slot in self._slots
-            for need in ((slot.paired,) if slot.paired else (slot.own, slot.scale_need))
-            if need is not None
+            for slot in self._slots.values()
+            for need in ((slot.paired,) if slot.paired else (slot.own, *slot.apart))
         )
+        self.clearing = {name: slot.own for name, slot in self._slots.items() if slot.own.once}
+        """The points that clear when they are read, with their needs."""
+        self.far_pairs = tuple(
+            (name, slot.scale.name)
+            for name, slot in self._slots.items()
+            if slot.scale and not slot.paired and len(slot.apart) > 1
+        )
+        """The points whose scale cannot share their frame and is read twice, with that scale."""
+        self._layouts: dict[Frame, list[_Place] | None] = {}
+        self._undecodable: set[str] = set()
 
     def readings(
         self, bus: str, device: str, unit: Unit, samples: Samples, shift: float, now: float
     ) -> list[Reading]:
         """A reading for each point; `shift` turns the line's time into a reading's.
 
-        A point is left out if its scale came in another frame and we have changed the scale since.
+        A point is left out if its scale came in another frame and may have changed in between.
         """
+        first = next(iter(samples.values()), None)
+        if isinstance(first, Sample) and (layout := self._layout(first.frame)) is not None:
+            values, time, readings = first.values, first.time + shift, []
+            try:
+                for name, decode, offset, decode_scale, scale_offset in layout:
+                    factor = decode_scale(values, scale_offset)[2] if decode_scale else None
+                    value, quality, raw = decode(values, offset, factor)
+                    readings.append(Reading(bus, device, name, value, quality, raw, time))
+                return readings
+            except Exception:
+                pass  # taken point by point below, which finds the culprit
         readings = []
-        for name, point, own, scale, scale_need, paired, at in self._slots:
-            need = paired if paired is not None and paired in samples else own
-            sample = samples[need]
-            factor: Any = None
-            if isinstance(sample, Sample):
-                frame, values, time, asked = sample
-                span, start = frame.placed[need], frame.span.start
-                address = span.start
-                if scale is not None and need is paired:
-                    address, scale_address = at[span]
-                    factor = scale.decode(values, scale_address - start)[2]
-                elif scale is not None and scale_need is not None:
-                    apart = samples[scale_need]
-                    if not isinstance(apart, Sample):
-                        sample = apart
-                    elif apart is not sample and min(asked, apart.asked) < unit.rescaled_at:
-                        continue
-                    else:
-                        factor = scale.to_raw(apart.of(scale_need))
-            if isinstance(sample, Sample):
-                value, quality, raw = point.decode(values, address - start, factor)
-                readings.append(Reading(bus, device, name, value, quality, raw, time + shift))
-            else:
-                quality = quality_of(sample, unit)
-                readings.append(Reading(bus, device, name, None, quality, None, now + shift))
+        for name, slot in self._slots.items():
+            try:
+                found = _decode(slot, unit, samples, now)
+            except Exception:  # one point's trouble must cost neither the others nor the bus
+                if name not in self._undecodable:
+                    self._undecodable.add(name)
+                    log.exception("%s %s: the reply cannot be decoded", device, name)
+                found = (None, Quality.ERROR, None), now
+            if found is not None:
+                readings.append(Reading(bus, device, name, *found[0], found[1] + shift))
         return readings
+
+    def _layout(self, frame: Frame) -> list[_Place] | None:
+        """Where each point lies, if this one frame holds them all, as most do."""
+        if frame not in self._layouts:
+            if len(self._layouts) >= KEPT_LAYOUTS:
+                self._layouts.clear()
+            whole = self.needs <= frame.needs and all(
+                slot.paired or not slot.scale for slot in self._slots.values()
+            )
+            places = (_place(name, slot, frame) for name, slot in self._slots.items())
+            self._layouts[frame] = list(places) if whole else None
+        return self._layouts[frame]
+
+
+def _place(name: str, slot: _Slot, frame: Frame) -> _Place:
+    start = frame.span.start
+    if slot.paired is None or slot.scale is None:
+        return _Place(name, slot.point.decode, frame.placed[slot.own].start - start, None, 0)
+    address, scale_address = slot.at[frame.placed[slot.paired]]
+    return _Place(
+        name, slot.point.decode, address - start, slot.scale.decode, scale_address - start
+    )
+
+
+def _decode(
+    slot: _Slot, unit: Unit, samples: Samples, now: float
+) -> tuple[tuple[Value | None, Quality, Raw | None], float] | None:
+    """The point's value, quality and raw value, and their time. None if it is withheld."""
+    point, own, scale, apart, paired, at = slot
+    need = paired if paired is not None and paired in samples else own
+    sample = samples[need]
+    if not isinstance(sample, Sample):
+        return (None, quality_of(sample, unit), None), now
+    frame, values, time, _ = sample
+    span, start = frame.placed[need], frame.span.start
+    address = span.start
+    factor: Any = None
+    if scale is not None and need is paired:
+        address, scale_address = at[span]
+        factor = scale.to_raw(values, scale_address - start)
+    elif scale is not None:
+        # What a read has cleared cannot be had again, so at least its raw value is given.
+        raw = point.to_raw(values, address - start) if own.once else None
+        reads, factors = [], set()
+        for each in apart:
+            if not isinstance(read := samples[each], Sample):
+                return (None, quality_of(read, unit), raw), now
+            reads.append(read)
+            factors.add(factor := scale.to_raw(read.of(each)))
+        if len(factors) > 1 or not _is_steady(sample, reads, unit):
+            return ((None, Quality.ERROR, raw), time) if own.once else None
+    return point.decode(values, address - start, factor), time
+
+
+def _is_steady(value: Sample, scales: Sequence[Sample], unit: Unit) -> bool:
+    """Whether the value came between its scale's reads, and we wrote no scale meanwhile."""
+    first, last = scales[0], scales[-1]
+    if len(scales) > 1 and not (first.time <= value.asked and value.time <= last.asked):
+        return False
+    return first is value or min(first.asked, value.asked) >= unit.rescaled_at
 
 
 @lru_cache(maxsize=1024)
@@ -106,17 +198,12 @@ def select(profile: Profile, names: tuple[str, ...]) -> Selection:
     return Selection(profile, names)
 
 
-def names_of(points: str | Iterable[str]) -> tuple[str, ...]:
-    names = (points,) if isinstance(points, str) else tuple(points)
-    for name in names:
-        if not isinstance(name, str):
-            raise ConfigError(f"a point's name is text, such as 'pv', and not {name!r}")
-    return tuple(dict.fromkeys(names))
-
-
 def quality_of(error: Error, unit: Unit) -> Quality:
     if isinstance(error, PortLost) or (isinstance(error, NoReply) and unit.health.offline):
         return Quality.OFFLINE
-    if isinstance(error, Refused) and error.code in unit.traits.unavailable_codes:
-        return Quality.UNAVAILABLE
-    return Quality.ERROR
+    return Quality.UNAVAILABLE if unit.means_absent(error) else Quality.ERROR
+
+
+def may_have_cleared(result: Sample | Error | None) -> bool:
+    """Whether the read of a register that clears may have reached the device, and got no value."""
+    return isinstance(result, NoReply | BadReply | PortLost)

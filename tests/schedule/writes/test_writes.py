@@ -226,7 +226,7 @@ async def test_a_failure_of_the_latest_value_does_not_deny_what_was_written_befo
     line = controller_line()
     async with rtubus.open_bus(line) as bus:
         oven = bus.device(1, "km5")
-        await oven.write("SPHL", 100)
+        line.faults.script("exception", function=6, nth=2, code=5)
         error, _ = await together(
             oven.write_many({"setpoint": 40, "Pb": 7}, latest=True),
             oven.write("setpoint", 101, latest=True),

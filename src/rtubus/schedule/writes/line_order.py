@@ -2,20 +2,22 @@
 
 import logging
 import math
-from collections import deque
+from collections import Counter, OrderedDict
 
-from rtubus.errors import Error, Refused
+from rtubus.errors import Error, NoReply, NotVerified, OutcomeUnknown, Refused
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.planner import Span
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.writes.unit_queue import WriteQueue
-from rtubus.schedule.writes.write import Write
+from rtubus.schedule.writes.write import Write, is_not_ready, reached_by
 from rtubus.wire.messages import BROADCAST
 
 log = logging.getLogger("rtubus")
 
 COMMIT_RETRY = 2.0
+SOON_AFTER_WRITE = 5.0
+"""A unit that fails a call begun so soon after a write may still be storing the value."""
 
 
 def commit_write(unit: Unit, priority: Priority) -> Write:
@@ -40,8 +42,9 @@ class Writes:
         self._queues: dict[Unit, WriteQueue] = {}
         self._active: set[WriteQueue] = set()
         # A broadcast is a write to every unit, so it waits for all writes before it, and all
-        # writes after it wait for it. They do that here.
-        self._behind: deque[Write] = deque()
+        # writes after it wait for it. They do that here. So does any other write to unit 0.
+        self._behind: OrderedDict[Write, None] = OrderedDict()
+        self._priorities: Counter[Priority] = Counter()  # of those
         self._retry_at: dict[Unit, float] = {}
 
     @property
@@ -51,7 +54,11 @@ class Writes:
     @property
     def urgency(self) -> Priority:
         """The highest priority among the broadcasts that wait and the writes behind them."""
-        return min((write.priority for write in self._behind), default=Priority.LOW)
+        return min(+self._priorities, default=Priority.LOW)
+
+    def reached_by(self, unit: Unit) -> list[Unit]:
+        """The units that a write to `unit` may change."""
+        return reached_by(unit, self._dispatcher.units.values())
 
     def submit(self, write: Write, now: float) -> None:
         write.submitted = now
@@ -59,7 +66,8 @@ class Writes:
             write.finish(error)
             self._owe(write, now)
             return
-        self._behind.append(write)
+        self._behind[write] = None
+        self._priorities[write.priority] += 1
         self._admit()
         if self._behind:
             self._hurry(write.priority)
@@ -67,38 +75,57 @@ class Writes:
     def cancel(self, write: Write, now: float) -> None:
         write.cancelled = True
         if write in self._behind:
-            self._behind.remove(write)
-            write.finish(Error("the write was withdrawn"))
+            self._take(write).finish(Error("the write was withdrawn"))
         elif write.unit in self._queues:
             self._queues[write.unit].withdraw(write, now)
         self._admit()
 
     def advance(self, now: float) -> float:
         """Let waiting writes in, try owed checksums again, and return when next to do so."""
-        self._admit()
+        if self._behind:
+            self._admit()
+        if not self._retry_at:
+            return math.inf
         for unit in [unit for unit, at in self._retry_at.items() if at <= now]:
             del self._retry_at[unit]
-            if unit.uncommitted:
+            if unit.uncommitted and unit.traits.commit_address is not None:
                 self.submit(commit_write(unit, Priority.HIGH), now)
         return min(self._retry_at.values(), default=math.inf)
 
     def fail_waiting(self, error: Error, now: float) -> None:
-        while self._behind:
-            write = self._behind.popleft()
-            write.finish(error)
+        for write in list(self._behind):
+            self._take(write).finish(error)
             self._owe(write, now)
 
+    def pause_hint(self, unit: Unit, error: Error, began: float) -> str:
+        """Words to add to the error of a call that `began` then, if the unit has been silent or
+        busy ever since it acknowledged a write."""
+        if unit not in self._queues or unit.number == BROADCAST:
+            return ""
+        at, replies = self._queues[unit].acknowledged
+        silent = (
+            isinstance(error, NoReply | OutcomeUnknown | NotVerified) and unit.replies == replies
+        )
+        if began > at + SOON_AFTER_WRITE or not (silent or is_not_ready(unit, error)):
+            return ""
+        more = "a longer" if unit.pause_after_write else "a"
+        return f". That began just after a write: the device may need {more} `pause_after_write`"
+
     def _admit(self) -> None:
-        if not self._behind:
-            return
-        while self._behind and self._may_enter(self._behind[0]):
-            write = self._behind.popleft()
+        waiting = len(self._behind)
+        while self._behind and self._may_enter(write := next(iter(self._behind))):
+            self._take(write)
             if write.unit not in self._queues:
                 self._queues[write.unit] = WriteQueue(write.unit, self._dispatcher, self._finished)
             self._queues[write.unit].add(write)
             self._active.add(self._queues[write.unit])
-            if self._behind:
-                self._hurry(self.urgency)
+        if 0 < len(self._behind) < waiting:
+            self._hurry(self.urgency)
+
+    def _take(self, write: Write) -> Write:
+        del self._behind[write]
+        self._priorities[write.priority] -= 1
+        return write
 
     def _may_enter(self, write: Write) -> bool:
         if write.prepare is not None:
@@ -107,10 +134,10 @@ class Writes:
         return other is None or (other.unit.number == BROADCAST) == (write.unit.number == BROADCAST)
 
     def _hurry(self, priority: Priority) -> None:
-        for queue in sorted(self._active, key=lambda queue: queue.unit.number):
-            if priority < queue.hurry:
-                queue.hurry = priority
-                queue.line_up()
+        slower = [queue for queue in self._active if priority < queue.hurry]
+        for queue in sorted(slower, key=lambda queue: queue.unit.number):
+            queue.hurry = priority
+            queue.line_up()
 
     def _finished(self, write: Write, now: float) -> None:
         queue = self._queues[write.unit]
@@ -120,7 +147,7 @@ class Writes:
         self._owe(write, now)
 
     def _owe(self, write: Write, now: float) -> None:
-        if write.commit and isinstance(write.result, Refused):
-            log.error("the checksum write was refused: %s", write.result)  # its caller may be gone
-        elif write.commit and write.unit.uncommitted and isinstance(write.result, Error):
+        if write.commit and write.unit.uncommitted and isinstance(write.result, Error):
             self._retry_at[write.unit] = now + COMMIT_RETRY
+        elif write.commit and isinstance(write.result, Refused):
+            log.error("the checksum write was refused: %s", write.result)  # its caller may be gone

@@ -1,36 +1,62 @@
-"""One unit's writes. They reach the wire in the order submitted, one frame at a time."""
+"""One unit's writes. They reach the wire in the order submitted, one frame at a time.
 
-from __future__ import annotations
+The queue's state is that of the write at its front, with any that share its frame:
 
+| State     | Frames in this state             | Then                                          |
+|-----------|----------------------------------|-----------------------------------------------|
+| WAITING   | None                             | PREPARING or SENDING, when its turn comes     |
+| PREPARING | Reads of what the value depends  | SENDING, or UNLOCKED after an unlock write    |
+|           | on, an echo probe, an unlock     |                                               |
+| UNLOCKED  | None, for anyone, to this unit   | SENDING                                       |
+| SENDING   | The write, through all its tries | VERIFYING if that was asked for, else it ends |
+| VERIFYING | Reads of what was written        | It ends                                       |
+
+A frame that is recalled unsent restores the state before it. A write may also end before it is
+sent: cancelled, invalid, unchanged, superseded or failed. The next one starts from WAITING, and so
+does one that was delayed until what was read for it is too old.
+"""
+
+import math
 from collections import Counter, deque
 from collections.abc import Callable
+from enum import Enum, auto
 
-from rtubus.errors import Error, OutcomeUnknown, Overloaded, Refused
+from rtubus.errors import BadReply, Error, NoReply, OutcomeUnknown, Overloaded, Refused, restate
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.lanes import CALL, URGENT_CALLS, lane_of
 from rtubus.schedule.planner import Frame, Need, Span, plain_need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Sample, Samples, Unit
-from rtubus.schedule.work import Transfer, Work
+from rtubus.schedule.work import Transfer
+from rtubus.schedule.writes.steps import Fetch, Owner, Send, Step, Unlock
 from rtubus.schedule.writes.write import (
     Write,
     WriteResult,
+    comparisons,
     first_group,
-    own_needs,
+    is_not_ready,
+    reached_by,
     request_for,
     successor,
+    unsent,
 )
 from rtubus.wire import messages
-from rtubus.wire.jobs import Report
-from rtubus.wire.messages import Request, read_request
 
 ECHO_PROBES = 3
 LAST_IN_LANE = 1e15
 STALE_AFTER = 2.0
-"""What was read for a write is read again if the write is held up for so long."""
+"""What was read for a write is read again if the write is delayed for so long."""
 
 
-class WriteQueue(Work):
+class State(Enum):
+    WAITING = auto()
+    PREPARING = auto()
+    UNLOCKED = auto()
+    SENDING = auto()
+    VERIFYING = auto()
+
+
+class WriteQueue(Owner):
     """Waits in the lane of its most urgent write, which so hurries those before it."""
 
     def __init__(
@@ -40,12 +66,16 @@ class WriteQueue(Work):
         self._dispatcher, self._on_finish = dispatcher, on_finish
         self._writes: deque[Write] = deque()
         self._priorities: Counter[Priority] = Counter()
-        self._transfer: Step | None = None
-        self._samples: Samples = {}  # read just now, for the writes at the front
-        self._written: list[Write] = []  # the writes at the front that await their read-back
-        self._echo_probes = 0
+        self._state = self._state_before_step = State.WAITING
+        self._step: Step | None = None  # the frame that is under way
+        self._samples: Samples = {}  # what has been read in this state
+        self._advanced_at = 0.0  # when the last read or unlock that prepared the write was sent
+        self._sent: list[Write] = []  # while VERIFYING, the writes that were in the frame
+        self._echo_probes = 0  # for the write at the front
         self.hurry = Priority.LOW
         """The priority of writes elsewhere that wait for these."""
+        self.acknowledged = -math.inf, 0
+        """When a write was last acknowledged, and the unit's count of replies then."""
 
     def __len__(self) -> int:
         return len(self._writes)
@@ -61,11 +91,10 @@ class WriteQueue(Work):
 
     def withdraw(self, write: Write, now: float) -> None:
         """A cancelled write goes at once, unless a frame may already be carrying it."""
-        busy = self._transfer.writes if self._transfer else self._written
-        if write in busy:
+        if write in (self._step.writes if self._step else self._sent):
             self._dispatcher.reorder = True
         elif write in self._writes:
-            self._drop(write, now)
+            self._give_up(write, Error("the write was withdrawn"), now)
             self.line_up()
 
     def line_up(self) -> None:
@@ -76,10 +105,11 @@ class WriteQueue(Work):
         first = self._writes[0]
         priority = min(self.hurry, *(+self._priorities))
         self.lane, self.key, self.order = lane_of(priority, CALL), first.submitted, first.order
-        if self._samples and not self._written and priority is not Priority.URGENT:
-            # What was read for a write must not grow old, so only urgent calls come between.
+        prepared = self._samples or State.UNLOCKED in (self._state, self._state_before_step)
+        if prepared and self._state is not State.VERIFYING and priority is not Priority.URGENT:
+            # What was done for a write must not grow old, so only urgent calls come between.
             self.lane, self.key = URGENT_CALLS, LAST_IN_LANE
-        step = self._transfer
+        step = self._step
         if step is None:
             self._dispatcher.submit(self)
             return
@@ -89,41 +119,46 @@ class WriteQueue(Work):
             self._dispatcher.requeue(step)
 
     def fail(self, error: Error, now: float) -> None:
-        if self._written:
-            self._samples = dict.fromkeys(own_needs(self._written), error)
-            self._check(now)
+        if self._state is State.VERIFYING:
+            self._samples = dict.fromkeys(self._read_backs(), error)
+            self._judge(now)
         for write in list(self._writes):
             self._finish(write, error, now)
         self.line_up()
 
     def open(self, now: float) -> Transfer | None:
-        while self._writes and self._transfer is None:
-            if self._written:
-                self._transfer = self._fetch(own_needs(self._written), self._written, now)
-                if self._transfer is None:
-                    self._check(now)
+        while self._writes and self._step is None:
+            if self._state is State.VERIFYING:
+                if not self._fetch(self._read_backs(), self._sent, now):
+                    self._judge(now)
             elif not self._dispose(self._writes[0], now):
                 if (until := self.unit.guard.writes_blocked_until()) > now:
-                    self._forget()
+                    self._start_over()
                     self._dispatcher.delay(self, until)
                     return None
-                self._transfer = self._prepare(now)
-        if self._transfer is not None:
+                try:
+                    self._prepare(now)
+                except Exception as error:  # it fails this write, and not the bus
+                    self._give_up(self._writes[0], unsent(self.unit, error), now)
+        if self._step is not None:
             self.ticket = 0
             urgent = self.lane == URGENT_CALLS and self.key < LAST_IN_LANE
-            follows = self._transfer.request.is_read and not self._written
-            self._transfer.linger = follows or (urgent and len(self._writes) > 1)
-        return self._transfer
+            follows = self._state is State.PREPARING or (urgent and len(self._writes) > 1)
+            pauses = self.unit.pause or (
+                self.unit.pause_after_write and self._state is State.SENDING
+            )
+            self._step.linger = follows and not pauses
+        return self._step
 
-    # The steps of a write
+    # From one state to the next
 
     def _dispose(self, write: Write, now: float) -> bool:
         """End the first write if it is not to be sent."""
         waited = now - write.submitted
         if write.cancelled:
-            self._drop(write, now)
+            self._give_up(write, Error("the write was withdrawn"), now)
         elif write.after is not None and isinstance(write.after.result, Error):
-            self._finish(write, Error("not sent, because an earlier write failed"), now)
+            self._give_up(write, Error("not sent, because an earlier write failed"), now)
         elif write.commit and not self.unit.uncommitted:
             self._finish(write, WriteResult.UNCHANGED, now)
         elif waited > self._dispatcher.settings.max_wait and not write.commit and not write.after:
@@ -131,7 +166,7 @@ class WriteQueue(Work):
             self._finish(
                 write, Overloaded(f"{text}; the line has more work than it can carry"), now
             )
-        elif (later := successor(self._writes)) is not None:
+        elif self._state is not State.UNLOCKED and (later := successor(self._writes)) is not None:
             later.superseded = [*write.superseded, write, *later.superseded]
             write.superseded = []
             self._set_priority(later, min(later.priority, write.priority))
@@ -141,106 +176,188 @@ class WriteQueue(Work):
             return False
         return True
 
-    def _prepare(self, now: float) -> Step | None:
-        """The next frame for the first write; None if that ended without one."""
-        times = [sample.asked for sample in self._samples.values() if isinstance(sample, Sample)]
-        if now > max(times, default=now) + self.unit.health.timeout() + STALE_AFTER:
-            self._forget()
+    def _prepare(self, now: float) -> None:
+        """Begin the next frame for the first write, or end that write."""
+        unit = self.unit
+        usual_wait = unit.health.timeout() + max(unit.pause, unit.pause_after_write)
+        if now > self._advanced_at + usual_wait + STALE_AFTER:
+            self._start_over()
         group = first_group(self._writes)
+        first = group[0]
         needs = frozenset().union(*(write.needs for write in group))
-        needs |= own_needs([write for write in group if write.if_changed])
-        if (fetch := self._fetch(needs, group[:1], now)) is not None:
-            if group[0].mask:
-                self._dispatcher.reserved.add(self.unit)
-            return fetch
+        needs |= {write.own for write in group if write.own and write.if_changed}
+        if self._fetch(needs, [first], now, also=comparisons(self._writes)):
+            if first.mask:
+                self._dispatcher.reserved.add(unit)
+            return
         for index, write in enumerate(group):
             if (ending := write.make_values(self._samples)) is not None:
                 if index == 0:
-                    self._finish(write, ending, now)
-                    return None
+                    self._end_unsent(write, ending, now)
+                    return
                 del group[index:]
                 break
         request = request_for(group)
-        if request.mirrored and self._dispatcher.echo is None and self._echo_probes < ECHO_PROBES:
-            # Its echo would look like its acknowledgement. Any read shows if the adapter echoes.
-            function = messages.READ_COILS if group[0].coils else messages.READ_HOLDING
-            return EchoProbe(self, Frame.alone(plain_need(function, request.address, 1)), group)
-        return Send(self, request, group)
+        # An echo of these would look like their acknowledgement. Any read shows if there is one.
+        mirrored = request.mirrored or (first.unlock is not None and first.unlock.mirrored)
+        if mirrored and self._dispatcher.echo is None and self._echo_probes < ECHO_PROBES:
+            self._probe(group, now)
+        elif first.unlock is not None and self._state is not State.UNLOCKED:
+            self._dispatcher.reserved.add(unit)
+            self._begin(State.PREPARING, Unlock(self, first.unlock, group, self._unlocked))
+        else:
+            self._begin(State.SENDING, Send(self, request, group, self._send_ended))
 
-    def _fetch(self, needs: frozenset[Need], writes: list[Write], now: float) -> Step | None:
+    def _fetch(
+        self,
+        needs: frozenset[Need],
+        writes: list[Write],
+        now: float,
+        also: frozenset[Need] = frozenset(),
+    ) -> bool:
+        """Begin a read of some of `needs`, if any is still to be read. It may hold `also`."""
         missing = needs.difference(self._samples)
-        frames = self.unit.plan(missing, self._samples, now, insist=True) if missing else ()
-        return Fetch(self, frames[-1], writes) if frames else None
+        if not missing:
+            return False
+        wanted = missing | also.difference(self._samples)
+        frames = self.unit.plan(wanted, self._samples, now, insist=True)
+        frames = tuple(frame for frame in frames if not frame.needs.isdisjoint(missing))
+        if frames:
+            state = State.VERIFYING if self._state is State.VERIFYING else State.PREPARING
+            self._begin(state, Fetch(self, frames[-1], writes, self._fetched))
+        return bool(frames)
 
-    def _check(self, now: float) -> None:
+    def _probe(self, group: list[Write], now: float) -> None:
+        first = group[0]
+        function = messages.READ_COILS if first.coils else messages.READ_HOLDING
+        need = first.probe or plain_need(function, first.span.start, 1)
+        frames = self.unit.plan(frozenset([need]), {}, now, insist=True)
+        probe = Fetch(self, frames[0] if frames else Frame.alone(need), group, self._probed)
+        probe.repeatable = False
+        self._begin(State.PREPARING, probe)
+
+    def _begin(self, state: State, step: Step) -> None:
+        self._state_before_step, self._state, self._step = self._state, state, step
+
+    def _end_unsent(self, write: Write, ending: WriteResult | Error, now: float) -> None:
+        """Nothing has changed, so what was read also serves a write that was waiting by then."""
+        samples, asked = self._samples, self._advanced_at
+        if isinstance(ending, Error):
+            self._give_up(write, ending, now)
+            return
+        self._finish(write, ending, now)
+        following = self._writes[0] if self._writes else None
+        if following and not following.mask and following.submitted <= _oldest(samples, asked):
+            self._state, self._samples = State.PREPARING, samples
+
+    def _read_backs(self) -> frozenset[Need]:
+        return frozenset(write.own for write in self._sent if write.own and write.verify)
+
+    def _judge(self, now: float) -> None:
         """End the writes that were read back."""
-        written, self._written = self._written, []
-        results = [write.verdict(self._samples) for write in written]
-        for write, result in zip(written, results, strict=True):
+        sent, self._sent = self._sent, []
+        results = [write.verdict(self._samples) for write in sent]
+        for write, result in zip(sent, results, strict=True):
             self._finish(write, result, now)
+
+    def _start_over(self) -> None:
+        """Drop what was done for the first write, and let others at the unit again."""
+        self._state = self._state_before_step = State.WAITING
+        self._samples = {}
+        if self.unit in self._dispatcher.reserved:
+            self._dispatcher.reserved.remove(self.unit)
+            self._dispatcher.release(self.unit)
 
     # What the frames report
 
-    def fetched(self, frame: Frame, result: Sample | Error, now: float) -> None:
-        self._transfer = None
+    def recalled(self) -> None:
+        self._state, self._step = self._state_before_step, None
+        if self._state is State.WAITING:
+            self._start_over()
+
+    def reached(self, writes: list[Write], now: float) -> None:
+        first = writes[0]
+        span = Span(first.span.start, writes[-1].span.end)
+        for unit in reached_by(self.unit, self._dispatcher.units.values()) if first.changes else ():
+            unit.wrote(span, now, registers=not first.coils and not first.other)
+
+    def _fetched(self, frame: Frame, result: Sample | Error, now: float) -> None:
+        self._step, verifying = None, self._state is State.VERIFYING
+        self._advanced_at = result.asked if isinstance(result, Sample) else now
         if isinstance(result, Sample):
             self.unit.read_well(frame)
             self._samples.update(dict.fromkeys(frame.needs, result))
         elif self.unit.read_refused(frame, result, now):
             pass  # the next plan goes round what was refused
-        elif isinstance(result, Refused) or self._written:
+        elif isinstance(result, Refused) or verifying:
             self._samples.update(dict.fromkeys(frame.needs, result))
         else:
             self._finish(self._writes[0], result, now)
-        if self._written and own_needs(self._written) <= self._samples.keys():
-            self._check(now)
+        if verifying and self._read_backs() <= self._samples.keys():
+            self._judge(now)
         self.line_up()
 
-    def probed(self) -> None:
+    def _probed(self, frame: Frame, result: Sample | Error, now: float) -> None:
+        """The core has learned what it could from the answer, which is of no use itself."""
+        self._step = None
         self._echo_probes += 1
-        self._transfer = None
+        unknown = self._dispatcher.echo is None
+        if isinstance(result, NoReply) and unknown and self._echo_probes >= ECHO_PROBES:
+            self._finish(self._writes[0], result, now)  # better unsent than of unknown outcome
         self.line_up()
 
-    def reached(self, group: list[Write], now: float) -> None:
-        span = Span(group[0].span.start, group[-1].span.end)
-        for unit in self._dispatcher.reached_by(self.unit):
-            unit.wrote(span, now, registers=not group[0].coils and not group[0].other)
+    def _unlocked(self, error: Error | None, now: float) -> None:
+        self._step, self._advanced_at = None, now
+        if error is None:
+            self._state = State.UNLOCKED
+        else:
+            text = f"not sent, because the unlock write before it failed: {error}"
+            unsure = isinstance(error, OutcomeUnknown)  # of the unlock, and not of the write
+            self._finish(self._writes[0], BadReply(text) if unsure else restate(error, text), now)
+        self.line_up()
 
-    def sent(self, send: Send, error: Error | None, now: float) -> None:
-        self._transfer, self._echo_probes = None, 0
-        self._forget()
-        group = send.writes
+    def _send_ended(self, send: Send, error: Error | None, now: float) -> None:
+        self._step = None
+        self._start_over()
+        unit, group = self.unit, send.writes
         # A device may apply the start of a frame that it then refuses.
         if error is None or send.unanswered or (send.sent and send.request.quantity > 1):
             self.reached(group, now)
+        if error is None and group[0].changes:
+            self.acknowledged = now, unit.replies
+        refused = isinstance(error, Refused) and not is_not_ready(unit, error)
         if group[0].commit:
-            self.unit.uncommitted = error is not None and not isinstance(error, Refused)
+            unit.uncommitted = error is not None and not refused
         if isinstance(error, Refused) and len(group) > 1:
             for write in group:  # each caller is owed the device's own answer
                 write.mergeable = False
-        elif error is None and any(write.verify for write in group):
-            self._written = group
+        elif error is not None and refused:
+            self._give_up(group[0], error, now)
         else:
+            # Reading back also settles an acknowledgement that did not repeat what was written.
+            if error is None and any(write.verify for write in group):
+                self._sent = group
+            elif error is not None and send.odd_ack:
+                self._sent = [write for write in group if write.verify]
             for write in group:
-                self._finish(write, error or WriteResult.WRITTEN, now)
+                if write not in self._sent:
+                    self._finish(write, error or WriteResult.WRITTEN, now)
+            if self._sent:
+                self._state = State.VERIFYING
         self.line_up()
-
-    def dissolved(self) -> None:
-        self._transfer = None
-        if not self._samples:
-            self._forget()
 
     # Leaving the queue
 
-    def _drop(self, write: Write, now: float) -> None:
-        """Remove a cancelled write. The last value that gave way to it takes its place."""
-        waiting = [earlier for earlier in write.superseded if not earlier.cancelled]
-        write.superseded = [earlier for earlier in write.superseded if earlier.cancelled]
+    def _give_up(self, write: Write, error: Error, now: float) -> None:
+        """End a write for a reason of its own. The last value that gave way to it is sent after
+        all, and so takes its place."""
+        waiting = [old for old in write.superseded if not old.cancelled and not old.commit]
         if waiting:
+            write.superseded = [old for old in write.superseded if old.cancelled]
             waiting[-1].superseded = waiting[:-1]
             self._writes.insert(self._writes.index(write) + 1, waiting[-1])
             self._priorities[waiting[-1].priority] += 1
-        self._finish(write, Error("the write was withdrawn"), now)
+        self._finish(write, error, now)
 
     def _finish(self, write: Write, result: WriteResult | Error, now: float) -> None:
         self._remove(write)
@@ -249,7 +366,8 @@ class WriteQueue(Work):
 
     def _remove(self, write: Write) -> None:
         if write is self._writes[0]:
-            self._forget()
+            self._echo_probes = 0
+            self._start_over()
         self._writes.remove(write)
         self._priorities[write.priority] -= 1
 
@@ -258,77 +376,6 @@ class WriteQueue(Work):
         write.priority = priority
         self._priorities[priority] += 1
 
-    def _forget(self) -> None:
-        """Drop what was read for the first write, and let others at the unit again."""
-        self._samples = {}
-        if self.unit in self._dispatcher.reserved:
-            self._dispatcher.reserved.remove(self.unit)
-            self._dispatcher.release(self.unit)
 
-
-class Step(Transfer):
-    """A frame on behalf of the writes at the front of a queue."""
-
-    def __init__(self, queue: WriteQueue, request: Request, writes: list[Write]) -> None:
-        super().__init__(queue, request)
-        self.queue, self.writes = queue, writes
-
-    @property
-    def holds_unit(self) -> bool:
-        return True
-
-    @property
-    def wanted(self) -> bool:
-        callers = (each for write in self.writes for each in (write, *write.superseded))
-        return not all(write.cancelled for write in callers)
-
-    def dissolve(self) -> list[Work]:
-        self.queue.dissolved()
-        return [self.queue]
-
-
-class Fetch(Step):
-    def __init__(self, queue: WriteQueue, frame: Frame, writes: list[Write]) -> None:
-        request = read_request(queue.unit.number, frame.function, frame.span.start, frame.count)
-        super().__init__(queue, request, writes)
-        self.frame = frame
-
-    def succeed(self, report: Report, now: float) -> None:
-        sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
-        self.queue.fetched(self.frame, sample, now)
-
-    def fail(self, error: Error, now: float) -> None:
-        self.queue.fetched(self.frame, error, now)
-
-
-class EchoProbe(Fetch):
-    """Sent once, for what the core learns from it. The answer is of no use."""
-
-    def __init__(self, queue: WriteQueue, frame: Frame, writes: list[Write]) -> None:
-        super().__init__(queue, frame, writes)
-        self.repeatable = False
-
-    def succeed(self, report: Report, now: float) -> None:
-        self.queue.probed()
-
-    def fail(self, error: Error, now: float) -> None:
-        self.queue.probed()
-
-
-class Send(Step):
-    def __init__(self, queue: WriteQueue, request: Request, writes: list[Write]) -> None:
-        super().__init__(queue, request, writes)
-        self.repeatable = writes[0].repeatable
-
-    def went_unanswered(self, now: float) -> None:
-        super().went_unanswered(now)
-        self.queue.reached(self.writes, now)  # reads can come before the next try
-
-    def succeed(self, report: Report, now: float) -> None:
-        self.writes[0].reply = report.data
-        self.queue.sent(self, None, now)
-
-    def fail(self, error: Error, now: float) -> None:
-        if self.unanswered and not isinstance(error, OutcomeUnknown):
-            error = OutcomeUnknown(str(error))
-        self.queue.sent(self, error, now)
+def _oldest(samples: Samples, default: float) -> float:
+    return min((s.asked for s in samples.values() if isinstance(s, Sample)), default=default)

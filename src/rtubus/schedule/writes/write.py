@@ -1,22 +1,24 @@
-"""One write as a caller asked for it, and when writes can share a frame or replace each other."""
+"""One write as a caller asked for it, and which waiting writes can share a frame or give way."""
 
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
 from itertools import islice
 
-from rtubus.errors import Error, NotVerified
+from rtubus.errors import Error, NotVerified, Refused
 from rtubus.schedule.lanes import next_number
 from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Sample, Samples, Unit
 from rtubus.wire import messages
-from rtubus.wire.messages import Request, write_request
+from rtubus.wire.messages import BROADCAST, Request, write_request
 
 Build = Callable[[Samples], Sequence[int]]
 
 MOST_SUPERSEDED = 64
 """After so many, a value is written, so that a steady stream of them cannot put all off."""
+LOOK_AHEAD = 64
+"""How many waiting `if_changed` writes may have their registers added to another's read."""
 
 
 class WriteResult(StrEnum):
@@ -31,12 +33,7 @@ class WriteResult(StrEnum):
 
 @dataclass(eq=False, kw_only=True)
 class Write:
-    """When its turn comes, `needs` are read and `build` makes the values from them, or raises.
-
-    `own` is the need that reads it back. A write of one bit has a `mask` for each register.
-    `function` overrides the choice of function, and the `commit` is a device's checksum write.
-    `other` is a ready request of a function that we do not know.
-    """
+    """When its turn comes, `needs` are read and `build` makes the values from them, or raises."""
 
     unit: Unit
     span: Span
@@ -44,16 +41,27 @@ class Write:
     priority: Priority
     coils: bool = False
     function: int | None = None
+    """Overrides the choice of function."""
     other: Request | None = None
+    """A ready request of a function that we do not know, to send in place of any values."""
+    changes: bool = True
+    """False for such a request that only asks."""
     needs: frozenset[Need] = frozenset()
     own: Need | None = None
+    """The read that shows what the device holds in `span`."""
     mask: tuple[int, ...] | None = None
+    """The bits of each register that it sets, if the others are read and sent back."""
+    unlock: Request | None = None
+    """A write that must be the unit's last request before this one."""
+    probe: Need | None = None
+    """What to read to learn whether the adapter echoes, if not the first address of `span`."""
     repeatable: bool = False
     mergeable: bool = False
     latest: bool = False
     if_changed: bool = False
     verify: bool = False
     commit: bool = False
+    """Whether this is a device's checksum write."""
     after: "Write | None" = None
     """A write that must have succeeded for this one to be sent."""
     prepare: Callable[[], Awaitable[None]] | None = None
@@ -67,32 +75,31 @@ class Write:
     cancelled: bool = False
     values: tuple[int, ...] = ()
     superseded: list["Write"] = field(default_factory=list)
+    """The writes that gave way to this one, oldest first. They end when it does."""
 
     def make_values(self, samples: Samples) -> WriteResult | Error | None:
         """Set `values`, or else say how the write ends without being sent."""
         try:
             self.values = tuple(self.build(samples))
+            unchanged = self.if_changed and self._is_on_device(samples)
         except Error as error:
             return error
-        return WriteResult.UNCHANGED if self.if_changed and self._is_held(samples) else None
+        except Exception as error:  # a caller's value can raise anything
+            return unsent(self.unit, error)
+        return WriteResult.UNCHANGED if unchanged else None
 
     def verdict(self, samples: Samples) -> WriteResult | Error:
         """How an acknowledged write ends, given what was read back."""
-        if not self.verify or self.own is None or self._is_held(samples):
+        if not self.verify or self.own is None or self._is_on_device(samples):
             return WriteResult.WRITTEN
         sample = samples[self.own]
         where = f"{self.unit.label}: the write at 0x{self.span.start:04X} was acknowledged"
         if isinstance(sample, Error):
             return NotVerified(f"{where}, but reading it back failed: {sample}")
-        held = list(sample.of(self.own))
-        return NotVerified(f"{where}, but it reads back as {held}, not {list(self.values)}")
-
-    def _is_held(self, samples: Samples) -> bool:
-        if self.own is None or not isinstance(sample := samples.get(self.own), Sample):
-            return False
-        masks = self.mask or (0xFFFF,) * len(self.values)
-        words = zip(sample.of(self.own), self.values, masks, strict=True)
-        return not any((held ^ value) & mask for held, value, mask in words)
+        return NotVerified(
+            f"{where}, but it reads back as {list(sample.of(self.own))}, not {list(self.values)}. "
+            "If the device is slow to show a new value, give it a `pause_after_write`"
+        )
 
     def finish(self, result: WriteResult | Error) -> None:
         self.result, self.after = result, None
@@ -100,6 +107,43 @@ class Write:
         earlier, self.superseded = self.superseded, []
         for write in earlier:
             write.finish(result if isinstance(result, Error) else WriteResult.SUPERSEDED)
+
+    def _is_on_device(self, samples: Samples) -> bool:
+        if self.own is None or not isinstance(sample := samples.get(self.own), Sample):
+            return False
+        masks = self.mask or (0xFFFF,) * len(self.values)
+        words = zip(sample.of(self.own), self.values, masks, strict=True)
+        return not any((read ^ value) & mask for read, value, mask in words)
+
+
+def unsent(unit: Unit, cause: Exception) -> Error:
+    """The error for a write that could not be made ready, for a reason that nobody foresaw."""
+    error = Error(f"{unit.label}: nothing was written, because of {type(cause).__name__}: {cause}")
+    error.__cause__ = cause
+    return error
+
+
+def may_broadcast(unit: Unit) -> bool:
+    """Whether a write to it may reach every unit. Over Modbus TCP unit 0 can be a device, but
+    until it has answered, it may as well be a gateway's broadcast address."""
+    return unit.number == BROADCAST and not unit.replies
+
+
+def reached_by(unit: Unit, units: Iterable[Unit]) -> list[Unit]:
+    """Those of a line's `units` that a write to `unit` may change."""
+    if not may_broadcast(unit):
+        return [unit]
+    return [other for other in units if other is unit or other.traits.obeys_broadcasts]
+
+
+def is_not_ready(unit: Unit, error: object) -> bool:
+    """Whether the unit refused for now, and not because of what was asked."""
+    if not isinstance(error, Refused):
+        return False
+    return error.code in unit.traits.busy_codes and not unit.means_absent(error)
+
+
+# The rest looks at one unit's waiting writes, oldest first.
 
 
 def first_group(writes: Sequence[Write]) -> list[Write]:
@@ -115,7 +159,7 @@ def first_group(writes: Sequence[Write]) -> list[Write]:
             and (write.coils, write.repeatable) == (last.coils, last.repeatable)
             and write.span.end - group[0].span.start <= write.unit.traits.max_write
             and (write.after is None or write.after in group)
-            and not any(_changes(earlier, need) for earlier in group for need in write.needs)
+            and not any(_changes(earlier, need) for need in write.needs for earlier in group)
         ):
             break
         group.append(write)
@@ -134,9 +178,21 @@ def successor(writes: Sequence[Write]) -> Write | None:
                 return later
             if any(_changes(write, need) for need in later.needs):
                 return None  # it is scaled or bounded by this value
+            if later.span.overlaps(write.span):
+                return None  # this value could not go after it, should its successor fail
         elif not write.commit and not later.commit:
             return None  # a write between them may count on this value
     return None
+
+
+def comparisons(writes: Sequence[Write]) -> frozenset[Need]:
+    """What the run of `if_changed` writes at the front compares itself with."""
+    needs = set()
+    for write in islice(writes, LOOK_AHEAD):
+        if not write.if_changed or write.own is None or write.mask:
+            break
+        needs.add(write.own)
+    return frozenset(needs)
 
 
 def request_for(group: list[Write]) -> Request:
@@ -151,13 +207,6 @@ def request_for(group: list[Write]) -> Request:
     else:
         function = messages.WRITE_REGISTERS
     return write_request(first.unit.number, first.function or function, first.span.start, values)
-
-
-def own_needs(writes: list[Write]) -> frozenset[Need]:
-    """What must be read to compare these writes with the device."""
-    return frozenset(
-        write.own for write in writes if write.own and (write.verify or write.if_changed)
-    )
 
 
 def _changes(write: Write, need: Need) -> bool:

@@ -1,0 +1,81 @@
+"""A register that clears when it is read."""
+
+import pytest
+
+import rtubus
+from rtubus.sim import RawDevice
+from tests.support.lines import collect, reads, together, writes
+from tests.support.maps import line_of, profile_of
+from tests.support.virtual import virtual
+
+
+class Counter(RawDevice):
+    def __init__(self):
+        super().__init__(1, holding={1: 10, 2: 5, 3: 30})
+
+    def _read(self, function, address, count, now):
+        words = super()._read(function, address, count, now)
+        if address <= 2 < address + count:
+            self.holding[2] = 0
+        return words
+
+
+@pytest.fixture
+def profile(tmp_path):
+    return profile_of(
+        tmp_path,
+        'name = "a", address = 1',
+        'name = "pulses", address = 2, access = "rw", clears_on_read = true, '
+        'bits = ["x", "y", "z"]',
+        'name = "b", address = 3',
+    )
+
+
+def clearing_reads(line):
+    return [read for read in reads(line) if read[1] <= 2 < read[1] + read[2]]
+
+
+@virtual
+async def test_it_is_read_only_when_named_and_then_alone(profile):
+    line = line_of(Counter())
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        async with bus.poll(meter, every=0.1) as stream:
+            await collect(stream, 1)
+            await together(bus.read(1, 1), bus.read(1, 3), meter.read_many(["a", "b"]))
+            assert not clearing_reads(line)
+            found = await meter.read_many(["a", "pulses", "pulses.z", "b"])
+    assert [each.value for each in found.values()] == [10, 5, True, 30]
+    assert clearing_reads(line) == [(1, 2, 1)]
+
+
+@virtual
+async def test_the_failure_of_another_point_does_not_lose_the_count(profile, monkeypatch):
+    line = line_of(device := Counter())
+    read = device._read
+
+    def failing(function, address, count, now):
+        if address == 3:
+            raise rtubus.Refused("device failure", 4)
+        return read(function, address, count, now)
+
+    monkeypatch.setattr(device, "_read", failing)
+    async with rtubus.open_bus(line) as bus:
+        found = await bus.device(1, profile).read_many(["pulses", "b"])
+    assert (found["pulses"].value, found["b"].quality) == (5, "error")
+
+
+@virtual
+async def test_writing_it_never_reads_it(profile):
+    line = line_of(Counter())
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        for option in ("verify", "if_changed"):
+            for call in (
+                meter.write("pulses", 1, **{option: True}),
+                bus.write(1, 1, [1, 1], **{option: True}),
+            ):
+                with pytest.raises(rtubus.InvalidValue, match="clears when read"):
+                    await call
+        await meter.write("pulses", 3)
+    assert (reads(line), writes(line)) == ([(1, 1, 1)], [(1, 6, 2, (3,))])

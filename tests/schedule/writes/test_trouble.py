@@ -1,0 +1,137 @@
+"""Writes that meet a dead unit, a bad value, a busy device or an odd acknowledgement."""
+
+import cProfile
+import pstats
+
+import anyio
+import pytest
+
+import rtubus
+from tests.support.lines import controller_line, plain_line, reads, together, writes
+from tests.support.virtual import run_virtual, virtual
+
+
+@virtual
+async def test_a_unit_that_was_off_for_many_writes_takes_the_next_one_when_it_returns():
+    line = plain_line()
+    [device] = line.devices
+    device.online = False
+    async with rtubus.open_bus(line) as bus:
+        for _ in range(30):
+            with pytest.raises((rtubus.NoReply, rtubus.OutcomeUnknown)):
+                await bus.write(1, 0, [1])
+            await anyio.sleep(20)
+        device.online = True
+        assert await bus.write(1, 0, [2]) == "written"
+        assert bus.statistics().units[1].state == "online"
+    assert writes(line).count((1, 6, 0, (2,))) == 1
+
+
+@pytest.mark.parametrize("raw", [False, True], ids=["refused by us", "refused by the device"])
+@virtual
+async def test_the_last_legal_value_is_written_when_later_ones_are_not(raw):
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5")
+        await oven.write("SPHL", 300)
+
+        def write(value):
+            if raw:
+                return bus.write(1, 6, [10 * value], latest=True)
+            return oven.write("setpoint", value, latest=True)
+
+        first, second, *rest = await together(*map(write, (100, 150, 800, 900)))
+    assert (first, second) == ("superseded", "written")
+    assert [type(error) for error in rest] == [rtubus.Refused if raw else rtubus.InvalidValue] * 2
+    assert line.devices[0].get("setpoint") == 150
+
+
+@virtual
+async def test_a_value_does_not_give_way_past_a_write_that_overlaps_it():
+    line = plain_line()
+    async with rtubus.open_bus(line, echo=False) as bus:
+        await together(
+            bus.write(1, 0, [1, 1], latest=True),
+            bus.write(1, 1, [2], latest=True),
+            bus.write(1, 0, [3, 3], latest=True),
+        )
+    assert [values for *_, values in writes(line)] == [(1, 1), (2,), (3, 3)]
+
+
+async def neighbours(device, count):
+    """The present values of `count` parameters that lie side by side and depend on nothing."""
+    run = []
+    for point in device.profile.points.values():
+        if point.stored and point.writable and point.bit is None and not point.dangerous:
+            follows = run and point.write_address == run[-1].write_address + 1
+            run = [] if point.requires else [*run, point] if follows else [point]
+            if len(run) == count:
+                readings = await device.read_many([point.name for point in run])
+                return {name: reading.value for name, reading in readings.items()}
+    raise AssertionError("no such run")
+
+
+@pytest.mark.parametrize(("profile", "count", "frames"), [("km5", 8, 1), ("x34", 13, 4)])
+@virtual
+async def test_unchanged_neighbours_are_compared_in_the_fewest_frames(profile, count, frames):
+    line = controller_line(1, profile)
+    async with rtubus.open_bus(line) as bus:
+        device = bus.device(1, profile)
+        values = await neighbours(device, count)
+        line.clear_log()
+        results = await device.write_many(values, if_changed=True)
+    assert list(results.values()) == ["unchanged"] * count
+    assert len(line.requests) == frames
+
+
+@virtual
+async def test_a_comparison_is_not_reused_after_a_write():
+    line = plain_line()
+    async with rtubus.open_bus(line) as bus:
+        old = line.devices[0].holding[0]
+        results = await together(*(bus.write(1, 0, [n], if_changed=True) for n in (old, 5, old)))
+    assert results == ["unchanged", "written", "written"]
+
+
+def test_the_work_behind_a_broadcast_grows_only_in_step_with_the_waiting_writes():
+    async def calls_made(count):
+        line, profile = plain_line(), cProfile.Profile()
+        async with (
+            rtubus.open_bus(line, echo=False, turnaround=1) as bus,
+            anyio.create_task_group() as group,
+        ):
+            group.start_soon(bus.write, 0, 0, [1])
+            await anyio.sleep(0.1)
+            for number in range(count):
+                group.start_soon(bus.write, 1, 0, [number])
+            await anyio.sleep(0.1)
+            with profile:
+                while len(line.requests) < 2:
+                    await anyio.sleep(0.1)
+            group.cancel_scope.cancel()
+        return pstats.Stats(profile).total_calls
+
+    assert run_virtual(calls_made, 400) < 5 * run_virtual(calls_made, 100)
+
+
+@virtual
+async def test_a_limit_that_is_not_ready_is_not_taken_for_no_limit():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        line.faults.script("exception", function=3, nth=2, times=50)
+        with pytest.raises(rtubus.Refused, match="nothing was written"):
+            await bus.device(1, "km5").write("setpoint", 10)
+    assert not writes(line)
+
+
+@pytest.mark.parametrize(("pdu", "frames"), [(b"\x11", 1), (b"\x41", 2)])
+@virtual
+async def test_only_a_request_that_may_change_the_device_outdates_the_cache(pdu, frames):
+    line = plain_line()
+    async with rtubus.open_bus(line) as bus:
+        await bus.read(1, 0)
+        line.faults.script("lost_reply")
+        with pytest.raises(rtubus.OutcomeUnknown):
+            await bus.request(1, pdu)
+        await bus.read(1, 0, max_age=60)
+    assert len(reads(line)) == frames
