@@ -38,6 +38,13 @@ def write_glue(module: str, path: Path) -> None:
 
 
 class BuildCore(build_ext):
+    def finalize_options(self) -> None:
+        """Every file in csrc/ is built, and goes into the sdist."""
+        super().finalize_options()
+        for ext in self.extensions:
+            ext.sources = sorted(f"csrc/{path.name}" for path in CSRC.glob("*.c"))
+            ext.depends = sorted({*ext.depends, *(f"csrc/{h.name}" for h in CSRC.glob("*.h"))})
+
     def build_extension(self, ext: Extension) -> None:
         glue = Path(self.build_temp) / "glue.c"
         write_glue(ext.name, glue)

@@ -31,7 +31,7 @@ typedef struct {
 struct rtu_engine {
     int fd;
     pthread_t thread;
-    pthread_mutex_t lock; /* guards all below; the thread lets go of it only to sleep */
+    pthread_mutex_t lock; /* guards all below; the thread lets go of it to sleep and to write */
     bell news, poke;
     bool stopping;
     int error;
@@ -131,12 +131,15 @@ static int read_port(rtu_engine *e, bool readable)
 }
 
 /* A port that cannot take one frame at once is stuck. Part of the request may have gone, so the
- * job counts as sent either way. */
-static int write_port(rtu_engine *e, const rtu_job *job)
+ * job counts as sent either way. Some UARTs' drivers block until the frame has left. */
+static int write_port(rtu_engine *e, const rtu_packet *packet)
 {
-    ssize_t size = write(e->fd, job->request, job->size);
-    int error = size == job->size ? 0 : size < 0 ? errno : EAGAIN;
-    rtu_stage_sent(&e->stage, rtu_now_ns());
+    pthread_mutex_unlock(&e->lock);
+    ssize_t size = write(e->fd, packet->bytes, packet->size);
+    int error = size == packet->size ? 0 : size < 0 ? errno : EAGAIN;
+    int64_t now_ns = rtu_now_ns();
+    pthread_mutex_lock(&e->lock);
+    rtu_stage_sent(&e->stage, now_ns);
     return error;
 }
 
@@ -178,9 +181,11 @@ static void *run(void *argument)
         bell_clear(&e->poke);
         int64_t now_ns = rtu_now_ns();
         e->error = read_port(e, readable);
-        const rtu_job *job = e->error ? NULL : rtu_stage_step(&e->stage, now_ns);
-        if (job)
-            e->error = write_port(e, job);
+        const rtu_packet *packet = e->error ? NULL : rtu_stage_step(&e->stage, now_ns);
+        if (packet)
+            e->error = write_port(e, packet);
+        if (e->stage.exchange.out_of_step)
+            e->error = EPROTO;
         if (e->error)
             break;
         if (now_ns >= e->alarm_ns || rtu_stage_has_news(&e->stage, now_ns))
@@ -253,7 +258,8 @@ bool rtu_engine_add(rtu_engine *e, const rtu_job *job)
         rtu_stage_recall(&e->stage, now_ns);
     if (rtu_stage_has_news(&e->stage, now_ns))
         bell_ring(&e->news);
-    if (e->stage.job_count == 1 && !e->stage.exchange.busy)
+    const rtu_exchange *x = &e->stage.exchange;
+    if (e->stage.job_count == 1 && (!x->busy || x->patient_until_ns > x->deadline_ns))
         bell_ring(&e->poke);
     pthread_mutex_unlock(&e->lock);
     return added;

@@ -25,7 +25,8 @@ size_t rtu_engine_collect(rtu_engine *e, rtu_report *out);
 /* Make news at `at_ns`, once. This replaces the last alarm. */
 void rtu_engine_alarm(rtu_engine *e, int64_t at_ns);
 
-/* 0, or the errno with which the port was lost. Losing it is news. */
+/* 0, or the errno with which the port was lost, or EPROTO for a Modbus TCP stream that is out of
+ * step. Losing it is news. */
 int rtu_engine_error(rtu_engine *e);
 
 /* End the thread and abort the stage. The last reports can still be collected. */

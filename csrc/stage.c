@@ -104,13 +104,21 @@ void rtu_stage_receive(rtu_stage *s, const uint8_t *data, size_t size, int64_t n
     review(s, now_ns);
 }
 
-const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns)
+static void advance(rtu_stage *s, int64_t now_ns)
 {
     rtu_exchange *x = &s->exchange;
+    if (s->job_count > 0)
+        rtu_exchange_hurry(x);
     s->wake_ns = rtu_exchange_advance(x, now_ns);
     review(s, now_ns);
     if (now_ns < news_at(s))
         wake_by(s, news_at(s));
+}
+
+const rtu_packet *rtu_stage_step(rtu_stage *s, int64_t now_ns)
+{
+    rtu_exchange *x = &s->exchange;
+    advance(s, now_ns);
     x->wanted_ns = 0;
     if (s->job_count == 0)
         return NULL;
@@ -118,8 +126,11 @@ const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns)
     const rtu_job *next = &s->jobs[0];
     x->wanted_ns = next->gap_ns > next->unit_gap_ns ? next->gap_ns : next->unit_gap_ns;
     int64_t free_ns = rtu_exchange_free_at(x, next);
-    if (now_ns >= free_ns && now_ns >= s->linger_until_ns)
-        return next;
+    if (now_ns >= free_ns && now_ns >= s->linger_until_ns) {
+        rtu_exchange_begin(x, next, now_ns, &s->packet);
+        remove_job(s, 0);
+        return &s->packet;
+    }
     wake_by(s, free_ns > s->linger_until_ns ? free_ns : s->linger_until_ns);
     if (now_ns < free_ns && rtu_exchange_jammed(x)) {
         if (now_ns >= s->next_jam_ns) {
@@ -134,9 +145,8 @@ const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns)
 
 void rtu_stage_sent(rtu_stage *s, int64_t now_ns)
 {
-    rtu_exchange_begin(&s->exchange, &s->jobs[0], now_ns);
-    remove_job(s, 0);
-    rtu_stage_step(s, now_ns);
+    rtu_exchange_written(&s->exchange, now_ns);
+    advance(s, now_ns);
 }
 
 void rtu_stage_abort(rtu_stage *s, int64_t now_ns)

@@ -9,6 +9,7 @@ typedef struct {
     rtu_exchange exchange;
     rtu_job jobs[RTU_MAX_JOBS]; /* in sending order */
     size_t job_count;
+    rtu_packet packet;
     size_t uncollected;      /* jobs that are staged, in flight or reported */
     size_t reviewed;         /* reports that have been acted on */
     bool failed[256];        /* units with a failure that the scheduler has not collected */
@@ -30,9 +31,9 @@ void rtu_stage_recall(rtu_stage *s, int64_t now_ns);
 /* As rtu_exchange_receive. */
 void rtu_stage_receive(rtu_stage *s, const uint8_t *data, size_t size, int64_t now_ns);
 
-/* Advance to `now_ns`, a time from before the last read, and set `wake_ns`. If this returns a job,
- * write its request and call rtu_stage_sent before anything else. */
-const rtu_job *rtu_stage_step(rtu_stage *s, int64_t now_ns);
+/* Advance to `now_ns`, a time from before the last read, and set `wake_ns`. A packet that is
+ * returned is in flight: write it, and call rtu_stage_sent before the next receive or step. */
+const rtu_packet *rtu_stage_step(rtu_stage *s, int64_t now_ns);
 
 /* `now_ns` is from after the write. Sets `wake_ns`. */
 void rtu_stage_sent(rtu_stage *s, int64_t now_ns);

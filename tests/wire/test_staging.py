@@ -63,7 +63,7 @@ def test_the_engine_never_naps_past_the_end_of_a_reply_that_comes_in_pieces(piec
     exchange = ffi.new("rtu_exchange *")
     lib.rtu_exchange_init(exchange, *link.for_core(), 0)
     job = {"id": 1, "size": 8, "reply_size": len(reply), "request": request.frame}
-    lib.rtu_exchange_begin(exchange, ffi.new("rtu_job *", job), 0)
+    lib.rtu_exchange_begin(exchange, ffi.new("rtu_job *", job), 0, ffi.new("rtu_packet *"))
     began, naps = 20 * character, []
     for end in range(piece, len(reply), piece):
         lib.rtu_exchange_receive(exchange, reply[end - piece : end], piece, began + end * character)

@@ -15,7 +15,7 @@ from rtubus.schedule.dispatch import BusSettings
 from rtubus.tasks import plain_task_group
 from rtubus.wire.connect import Connector
 from rtubus.wire.driver import Link
-from rtubus.wire.ports import SERIAL_ALLOWANCE, default_allowance
+from rtubus.wire.ports import SERIAL_ALLOWANCE, default_allowance, framing_of, socket_address
 from rtubus.wire.timing import Timing
 from rtubus.wire.virtual import VirtualLine
 
@@ -66,8 +66,11 @@ async def open_bus(
         port = label = os.fspath(port)
         timing = Timing(9600 if baud is None else baud, parity, stop_bits)
         usual_allowance = default_allowance(port)
+        framing, remote = framing_of(port), socket_address(port) is not None
     elif isinstance(port, VirtualLine):
         label, timing, usual_allowance = "virtual", port.timing, SERIAL_ALLOWANCE
+        framing = getattr(port, "framing", "rtu")
+        remote = framing == "tcp"
         if baud not in (None, timing.baud):
             raise ConfigError(f"the simulated line runs at {timing.baud} baud, not {baud}")
     else:
@@ -78,7 +81,9 @@ async def open_bus(
         timing,
         usual_allowance if allowance is None else seconds("allowance", allowance),
         seconds("late_window", late_window),
-        echo,
+        False if framing == "tcp" else echo,
+        framing,
+        remote,
     )
     settings = BusSettings(
         name or label,

@@ -4,13 +4,15 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, NoReturn
+from typing import Any, Literal, NoReturn
 
 from rtubus.wire._core import ffi, lib
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.timing import REST, Timing
 
 NEVER_NS = 2**63 - 1
+
+Framing = Literal["rtu", "tcp"]
 
 _OUTCOMES = {int(outcome): outcome for outcome in Outcome}
 _ECHO_CODES = {None: lib.RTU_ECHO_UNKNOWN, False: lib.RTU_ECHO_NO, True: lib.RTU_ECHO_YES}
@@ -19,18 +21,25 @@ _ECHOES = {code: echo for echo, code in _ECHO_CODES.items()}
 
 @dataclass(frozen=True)
 class Link:
-    """What the core must know of a line. An `echo` of None is learned."""
+    """What the core must know of a line. An `echo` of None is learned. A `remote` line is behind
+    a converter or a gateway, which may gather a whole frame before it passes any of it on.
+    An `allowance` of 0 says that the link holds nothing back at all."""
 
     timing: Timing
     allowance: float
     late_window: float = 0.5
     echo: bool | None = None
+    framing: Framing = "rtu"
+    remote: bool = False
 
     def for_core(self) -> tuple[Any, int]:
         """The `rtu_timing *` and the `rtu_echo`. Rounded up, so that no silence comes out short."""
         times = self.timing.character, self.timing.t35, REST, self.allowance, self.late_window
         rounded = [math.floor(seconds * 1e9) + 1 for seconds in times]
-        return ffi.new("rtu_timing *", rounded), _ECHO_CODES[self.echo]
+        held = lib.RTU_MAX_FRAME if self.remote else lib.RTU_LARGEST_FIFO
+        held = held if self.allowance else 0
+        framing = lib.RTU_FRAMING_TCP if self.framing == "tcp" else lib.RTU_FRAMING_RTU
+        return ffi.new("rtu_timing *", [*rounded, held, framing]), _ECHO_CODES[self.echo]
 
 
 class Driver(ABC):
@@ -78,8 +87,11 @@ class Driver(ABC):
             int(job.timeout * 1e9),
             math.ceil(job.gap * 1e9),
             math.ceil(job.unit_gap * 1e9),
+            int(job.patience * 1e9),
+            int(job.listen * 1e9),
             job.prompt,
             job.linger,
+            job.rest_after_exception,
             frame,
         )
         if not self._add(self._job):

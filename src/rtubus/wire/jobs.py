@@ -18,8 +18,10 @@ class Outcome(IntEnum):
     EXCEPTION = lib.RTU_EXCEPTION
     TIMEOUT = lib.RTU_TIMEOUT
     CORRUPT = lib.RTU_CORRUPT
+    CUT_OFF = lib.RTU_CUT_OFF
     GARBLED = lib.RTU_GARBLED
     MISMATCH = lib.RTU_MISMATCH
+    DOUBLED = lib.RTU_DOUBLED
     CONTENDED = lib.RTU_CONTENDED
     BABBLE = lib.RTU_BABBLE
     ABORTED = lib.RTU_ABORTED
@@ -41,10 +43,16 @@ class Job:
     unit_gap: float = 0.0
     prompt: bool = True
     linger: bool = False
+    patience: float = 0.0
+    listen: float = 0.0
+    rest_after_exception: bool = False
 
 
 class Report(NamedTuple):
-    """How a job ended or, with an `id` of 0, something else that was seen on the line."""
+    """How a job ended or, with an `id` of 0, something else that was seen on the line.
+
+    `data` is in RTU's form on every link. For a failed job it is what was heard instead of a reply.
+    """
 
     id: int
     outcome: Outcome

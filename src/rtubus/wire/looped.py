@@ -66,10 +66,10 @@ class LoopedDriver(Driver):
             lib.rtu_stage_receive(self._stage, data, len(data), to_ns(self._now()))
 
     def _step(self, now: float) -> None:
-        job = lib.rtu_stage_step(self._stage, to_ns(now))
-        if job != ffi.NULL:
+        packet = lib.rtu_stage_step(self._stage, to_ns(now))
+        if packet != ffi.NULL:
             try:
-                self._write(ffi.buffer(job.request, job.size)[:])
+                self._write(ffi.buffer(packet.bytes, packet.size)[:])
             finally:
                 lib.rtu_stage_sent(self._stage, to_ns(self._now()))
 

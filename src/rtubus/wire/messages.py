@@ -113,7 +113,7 @@ def check_count(function: int, count: int) -> None:
 
 @lru_cache(maxsize=16384)
 def read_request(unit: int, function: int, address: int, count: int) -> Request:
-    check_unit(unit)
+    check_unit(unit, broadcast=True)  # over Modbus TCP, unit 0 answers
     check_range(address, count)
     check_count(function, count)
     frame = seal(struct.pack(">BBHH", unit, function, address, count))

@@ -15,6 +15,7 @@ import serial.rs485
 
 from rtubus.errors import ConfigError, PortLost
 from rtubus.tasks import in_thread
+from rtubus.wire.driver import Framing
 from rtubus.wire.timing import Timing
 
 if sys.platform != "win32":
@@ -25,6 +26,7 @@ if sys.platform != "win32":
 else:
     _TERMINAL_ERRORS = (OSError, ValueError, NotImplementedError)
 
+MODBUS_TCP_PORT = 502
 CONNECT_TIMEOUT = 3.0
 DELIVERY_TIMEOUT_MS = 3000
 
@@ -87,19 +89,24 @@ class Port:
 
 
 def socket_address(name: str) -> tuple[str, int] | None:
-    """The host and port of `socket://host:port`; None for the name of a serial port."""
+    """The host and port of a `socket://` or `tcp://` name; None for that of a serial port."""
     if "://" not in name:
         if not name or "\0" in name:
             raise ConfigError(f"{name!r} is not a port; one looks like /dev/ttyUSB0")
         return None
     with contextlib.suppress(ValueError):
         url = urlsplit(name)
-        if url.scheme == "socket" and url.hostname and url.port and url.path in ("", "/"):
-            return url.hostname, url.port
+        port = MODBUS_TCP_PORT if url.port is None and url.scheme == "tcp" else url.port
+        if url.scheme in ("socket", "tcp") and url.hostname and port and url.path in ("", "/"):
+            return url.hostname, port
     raise ConfigError(
-        f"{name!r} is not a port: give a device such as /dev/ttyUSB0, "
-        "or socket://HOST:PORT for a converter that carries RTU over TCP"
+        f"{name!r} is not a port: give a device such as /dev/ttyUSB0, tcp://HOST[:502] for "
+        "Modbus TCP, or socket://HOST:PORT for a converter that carries RTU over TCP"
     )
+
+
+def framing_of(name: str) -> Framing:
+    return "tcp" if name.lower().startswith("tcp://") else "rtu"
 
 
 def default_allowance(name: str) -> float:

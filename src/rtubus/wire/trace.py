@@ -13,8 +13,10 @@ log = logging.getLogger("rtubus.trace")
 _MEANINGS = {
     Outcome.TIMEOUT: "no reply",
     Outcome.CORRUPT: "the reply failed its CRC",
+    Outcome.CUT_OFF: "the reply stopped short",
     Outcome.GARBLED: "no intact reply",
     Outcome.MISMATCH: "no reply that fits the request",
+    Outcome.DOUBLED: "not trusted: it was answered twice",
     Outcome.CONTENDED: "not trusted: another master spoke",
     Outcome.BABBLE: "given up: the bytes do not stop",
     Outcome.ABORTED: "the port closed",
@@ -43,7 +45,7 @@ class Tracer:
             return
         self._line(">", report.sent, request.frame, f"unit {request.unit}: {request}")
         self._flush()
-        if report.data:
+        if report.outcome is Outcome.REPLIED or report.outcome is Outcome.EXCEPTION:
             self._line("<", report.first, report.data, _meaning(request, report))
         elif report.outcome is not Outcome.BROADCAST:
             self._line("!", report.ended, b"", _meaning(request, report))
