@@ -5,7 +5,16 @@ from functools import partial
 import anyio
 
 import rtubus
-from rtubus.sim import Controller, Line, RawDevice
+from rtubus.sim import Adapter, Controller, Line, RawDevice
+
+ADAPTERS = {
+    **{f"fifo{size}": Adapter(fifo=size) for size in (8, 14, 16, 32)},
+    "usb1ms": Adapter(latency_timer=0.001, transmit_delay=0.001),
+    "usb16ms": Adapter(latency_timer=0.016, transmit_delay=0.001),
+    "delayed": Adapter(transmit_delay=0.002),
+    "blocking": Adapter(fifo=16, blocking_write=True),
+}
+"""The ways that real adapters hand bytes over."""
 
 
 def content(unit, address):

@@ -1,7 +1,7 @@
 """A simulated device that plays a profile."""
 
 import os
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from datetime import datetime, timedelta
 
 from rtubus.errors import ConfigError, InvalidValue, Refused
@@ -15,6 +15,7 @@ from rtubus.sim.reactions import REACTIONS, haccp_records, select_setpoint, set_
 from rtubus.wire.messages import READ_HOLDING, WRITE_COIL, WRITE_COILS, as_words
 
 TABLES = {table.read_function: table for table in Table}
+WRITTEN_TABLES = {WRITE_COIL: Table.COIL, WRITE_COILS: Table.COIL}
 UNIT_POINTS = frozenset({"Add", "t.AS"})
 PROCESS_POINTS = frozenset({"pv", "power", "heating_power", "Lt", "Ht", "ot"})
 
@@ -124,6 +125,14 @@ class Controller(Device):
         if self.baud is None:
             self._memory.choose("bAud", str(baud))
 
+    def _stored(self, function: int, address: int) -> tuple[Hashable, int] | None:
+        layout = self._memory.layout
+        if function in TABLES:
+            cell = layout.reads[TABLES[function]].get(address)
+        else:
+            cell = layout.writes[WRITTEN_TABLES.get(function, Table.HOLDING)].get(address)
+        return None if cell is None else (cell, self._memory.words[cell])
+
     def _read(self, function: int, address: int, count: int, now: float) -> Sequence[int]:
         if function >= READ_HOLDING and count > self.profile.max_read:
             raise refusal(ILLEGAL_VALUE)
@@ -134,7 +143,7 @@ class Controller(Device):
 
     def _write(self, function: int, address: int, values: Sequence[int], now: float) -> None:
         memory, profile = self._memory, self.profile
-        table = Table.COIL if function in (WRITE_COIL, WRITE_COILS) else Table.HOLDING
+        table = WRITTEN_TABLES.get(function, Table.HOLDING)
         holding = table is Table.HOLDING
         if holding and len(values) > profile.max_write:
             raise refusal(ILLEGAL_VALUE)

@@ -10,6 +10,7 @@ from rtubus.wire.messages import READ_HOLDING, READ_INPUT, read_request
 from rtubus.wire.timing import Timing
 
 HEARTBEAT = b"heartbeat"
+STALE_LEAD = 0.020
 BABBLE_CHUNK = 16
 
 
@@ -59,6 +60,14 @@ def spoil(
             return [reply(), extra(_with_other_values(frame, frame[0]), start + offset)]
         case _:
             return [reply()]
+
+
+def stale(frame: bytes, start: float, timing: Timing) -> list[Transmission]:
+    """An old reply from a converter's buffer, and `frame` 20 ms behind it."""
+    old = _with_other_values(frame, frame[0])
+    true = Transmission("device", frame, start + STALE_LEAD, timing.character)
+    true.is_reply = True
+    return [Transmission("converter", old, start + timing.character, 0, "stale"), true]
 
 
 def babble(

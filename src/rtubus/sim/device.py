@@ -4,11 +4,13 @@ import math
 import struct
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from random import Random
-from typing import NamedTuple
+from types import MappingProxyType
+from typing import ClassVar, NamedTuple
 
 from rtubus.errors import ConfigError, Refused
+from rtubus.sim.quirks import QUIRKS, distort, login_prompt
 from rtubus.wire.frames import seal
 from rtubus.wire.messages import (
     MAX_COUNT,
@@ -49,6 +51,12 @@ def check_seconds(name: str, value: float) -> float:
     return value
 
 
+def check_code(code: int) -> int:
+    if type(code) is not int or not 0 <= code <= 255:
+        raise ConfigError(f"an exception code is from 0 to 255, not {code!r}")
+    return code
+
+
 def written_values(request: bytes) -> tuple[int, ...]:
     """The words or bits in an intact write request. Raises `Refused` if it contradicts itself."""
     function, field = struct.unpack_from(">xBxxH", request)
@@ -78,8 +86,17 @@ class Device(ABC):
         silence: It misses a request that follows less silence than this.
         switch_pause: The same, when the request before was for another unit.
         obeys_broadcast: Whether it applies writes to unit 0.
+        bad_addresses: A read that touches one of these gets its exception code, or for None no
+            reply at all.
+        queues: Whether it works through requests one at a time, each taking its latency.
+        deaf_after_write: For so many seconds after a write it hears nothing.
+        busy_after_write: For so many seconds after a write it answers with exception 6.
+        stale_after_write: For so many seconds a written register still reads as before.
+        quirk: A way in which it is off the standard, from `QUIRKS`.
         writes: The last 10,000 writes that it applied, oldest first.
     """
+
+    QUIRKS: ClassVar[Mapping[str, str]] = MappingProxyType(QUIRKS)
 
     def __init__(self, unit: int, latency: float, functions: Collection[int]) -> None:
         if type(unit) is not int or not 1 <= unit <= 255:
@@ -93,9 +110,25 @@ class Device(ABC):
         self.silence = 0.0
         self.switch_pause = 0.0
         self.obeys_broadcast = True
+        self.bad_addresses: dict[int, int | None] = {}
+        self.queues = False
+        self.deaf_after_write = self.busy_after_write = self.stale_after_write = 0.0
         self.writes: deque[Write] = deque(maxlen=WRITES_KEPT)
         self._functions = functions
         self._random = Random(unit)
+        self._quirk: str | None = None
+        self._written_at = self._free_at = -math.inf
+        self._old_values: dict[Hashable, tuple[int, float]] = {}
+
+    @property
+    def quirk(self) -> str | None:
+        return self._quirk
+
+    @quirk.setter
+    def quirk(self, quirk: str | None) -> None:
+        if quirk is not None and quirk not in QUIRKS:
+            raise ConfigError(f"unknown quirk {quirk!r}; the quirks are {', '.join(QUIRKS)}")
+        self._quirk = quirk
 
     @abstractmethod
     def _read(self, function: int, address: int, count: int, now: float) -> Sequence[int]:
@@ -105,19 +138,48 @@ class Device(ABC):
     def _write(self, function: int, address: int, values: Sequence[int], now: float) -> None:
         """Apply all of the values, or raise `Refused` and apply none."""
 
+    def _stored(self, function: int, address: int) -> tuple[Hashable, int] | None:
+        """Where the value that `function` reaches at `address` is kept, and what it is."""
+        return None
+
     def _join(self, baud: int) -> None:  # noqa: B027
         """Learn the rate of the line that the device is put on."""
 
-    def _delay(self, function: int) -> float:
+    def _hears(self, request: bytes, now: float) -> bool:
+        if now < self._written_at + self.deaf_after_write:
+            return False
+        if not self.bad_addresses or not 1 <= request[1] <= READ_INPUT:
+            return True
+        return None not in self._trouble_at(*struct.unpack_from(">HH", request, 2))
+
+    def _trouble_at(self, address: int, count: int) -> list[int | None]:
+        return [code for at, code in self.bad_addresses.items() if 0 <= at - address < count]
+
+    def _reply_start(self, function: int, now: float, duration: float) -> float:
+        """When it starts a reply that takes `duration` to send, to a request that ends `now`."""
         delay = self.latency
         if self.write_latency is not None and function > READ_INPUT:
             delay = self.write_latency
-        return delay + self._random.uniform(0, self.jitter) if self.jitter else delay
+        if self.jitter:
+            delay += self._random.uniform(0, self.jitter)
+        start = (max(now, self._free_at) if self.queues else now) + delay
+        self._free_at = start + duration
+        return start
+
+    def _respond(self, request: bytes, now: float) -> bytes:
+        """Act on an intact request, and give the bytes that it sends back."""
+        if self._quirk is None:
+            return self._answer(request, now)
+        if self._quirk == "getty":
+            return login_prompt(request)
+        return distort(self._quirk, self._answer(request, now))
 
     def _answer(self, request: bytes, now: float) -> bytes:
         """Act on an intact request, and give the reply frame."""
         function = request[1]
         try:
+            if now < self._written_at + self.busy_after_write:
+                raise refusal(NOT_READY)
             if function not in self._functions:
                 raise refusal(ILLEGAL_FUNCTION)
             address, count = struct.unpack_from(">HH", request, 2)
@@ -125,16 +187,37 @@ class Device(ABC):
                 data = self._read_packed(function, address, count, now)
                 return seal(bytes([request[0], function, len(data)]) + data)
             values = written_values(request)
-            self._write(function, address, values, now)
+            self._apply(function, address, values, now)
         except Refused as refused:
             return exception_reply(request, refused.code)
         self.writes.append(Write(now, address, values))
         return seal(request[:6])
 
+    def _apply(self, function: int, address: int, values: Sequence[int], now: float) -> None:
+        reached = range(address, address + len(values)) if self.stale_after_write else ()
+        before = [self._stored(function, each) for each in reached]
+        self._write(function, address, values, now)
+        self._written_at = now
+        for place, value in filter(None, before):
+            self._old_values[place] = self._shown(place, value, now), now + self.stale_after_write
+
+    def _shown(self, place: Hashable, value: int, now: float) -> int:
+        old, until = self._old_values.get(place, (value, now))
+        return old if now < until else value
+
     def _read_packed(self, function: int, address: int, count: int, now: float) -> bytes:
         if not 1 <= count <= MAX_COUNT[function]:
             raise refusal(ILLEGAL_VALUE)
+        for code in self._trouble_at(address, count) if self.bad_addresses else ():
+            if code is not None:
+                raise refusal(code)
         values = self._read(function, address, count, now)
+        if now < self._written_at + self.stale_after_write:
+            stored = (self._stored(function, each) for each in range(address, address + count))
+            values = [
+                value if kept is None else self._shown(kept[0], value, now)
+                for kept, value in zip(stored, values, strict=True)
+            ]
         if function >= READ_HOLDING:
             return struct.pack(f">{count}H", *values)
         packed = sum(1 << index for index, bit in enumerate(values) if bit)
@@ -176,6 +259,10 @@ class RawDevice(Device):
         if function == READ_DISCRETE:
             return self.discrete
         return self.input if function == READ_INPUT else self.holding
+
+    def _stored(self, function: int, address: int) -> tuple[Hashable, int] | None:
+        table = self._table(function)
+        return ((id(table), address), table[address] & 0xFFFF) if address in table else None
 
     def _read(self, function: int, address: int, count: int, now: float) -> Sequence[int]:
         if function >= READ_HOLDING and count > self.max_read:

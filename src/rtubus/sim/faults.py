@@ -10,7 +10,7 @@ from types import MappingProxyType
 from typing import ClassVar, NamedTuple, Self
 
 from rtubus.errors import ConfigError
-from rtubus.sim.device import NOT_READY, check_seconds
+from rtubus.sim.device import NOT_READY, check_code, check_seconds
 from rtubus.wire.messages import READ_INPUT
 
 KINDS = {
@@ -52,10 +52,10 @@ class _Script:
     times: float
 
 
-def _check_kind(kind: str) -> None:
-    if kind not in KINDS:
-        near = get_close_matches(str(kind), KINDS, n=1)
-        hint = f"did you mean {near[0]!r}?" if near else f"the faults are {', '.join(KINDS)}"
+def _check_kind(kind: str, kinds: Mapping[str, str]) -> None:
+    if kind not in kinds:
+        near = get_close_matches(str(kind), kinds, n=1)
+        hint = f"did you mean {near[0]!r}?" if near else f"the faults are {', '.join(kinds)}"
         raise ConfigError(f"unknown fault {kind!r}; {hint}")
 
 
@@ -97,7 +97,7 @@ class Faults:
     ) -> None:
         self._rates = dict(rates or {})
         for kind, rate in self._rates.items():
-            _check_kind(kind)
+            _check_kind(kind, self.KINDS)
             if not isinstance(rate, int | float) or not 0 <= rate <= 1:
                 raise ConfigError(f"the rate of {kind} must be from 0 to 1, not {rate!r}")
         self._total = math.fsum(self._rates.values())
@@ -155,12 +155,11 @@ class Faults:
             duration: Seconds of `babble` or `second_master`. `math.inf` lasts until `stop`.
             code: The code of an `exception`. The default means busy.
         """
-        _check_kind(kind)
+        _check_kind(kind, self.KINDS)
         for name, count in (("nth", nth), ("every", every), ("times", times)):
             if count is not None and (type(count) is not int or count < 1):
                 raise ConfigError(f"{name} must be a whole number from 1, not {count!r}")
-        if type(code) is not int or not 0 <= code <= 255:
-            raise ConfigError(f"an exception code is from 0 to 255, not {code!r}")
+        check_code(code)
         fault = Fault(kind, check_seconds("delay", delay), _check_duration(duration), code)
         left = times or (math.inf if every else 1)
         self._scripts.append(_Script(fault, unit, function, nth or every or 1, every or 1, left))

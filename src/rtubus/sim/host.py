@@ -13,6 +13,7 @@ from time import monotonic
 from typing import Self
 
 from rtubus.errors import ConfigError, PortLost
+from rtubus.sim.gateway import Gateway
 from rtubus.sim.line import Line
 from rtubus.sim.ports import NOT_SERVING, Port, PtyPort, TcpPort
 
@@ -80,12 +81,17 @@ class Host:
 
     def pty(self, line: Line, *, link: str | os.PathLike[str] | None = None) -> Port:
         """Serve `line` on a new pty. A symlink at `link` gives it a name that outlasts a replug."""
+        if isinstance(line, Gateway):
+            raise ConfigError("a gateway is served with `tcp`, not on a pty")
         return self._add(
             PtyPort(line, self.paused, None if link is None else Path(link).absolute())
         )
 
-    def tcp(self, line: Line, *, port: int = 0) -> Port:
-        """Serve `line` as RTU over TCP on the loopback interface. Port 0 takes any free one."""
+    def tcp(self, line: Line | Gateway, *, port: int = 0) -> Port:
+        """Serve a line as RTU over TCP, or a gateway as Modbus TCP, on the loopback interface.
+
+        Port 0 takes any free one.
+        """
         if type(port) is not int or not 0 <= port <= 0xFFFF:
             raise ConfigError(f"a TCP port is from 0 to 65535, not {port!r}")
         return self._add(TcpPort(line, self.paused, port))
@@ -161,21 +167,27 @@ class Host:
                     self._looked = earliest
                     return
                 if data:
-                    port.line._monitor.ran_late(monotonic() - promised)
-                    port.line._receive(data, now, earliest)
+                    if port.gateway is None:
+                        port.line._monitor.ran_late(monotonic() - promised)
+                    port._end._receive(data, now, earliest)
                     wakes[port] = self._wake(port)
             for port in [port for port, wake in wakes.items() if wake <= now]:
                 self._hand_over(port)
+                if port._end.hung_up:
+                    port._hang_up()
+                    return
                 wakes[port] = self._wake(port)
 
     def _wake(self, port: Port) -> float:
-        due = port.line.next_event()
+        if port._end.hung_up:
+            return -math.inf
+        due = port._end.next_event()
         if due is None:
             return math.inf
-        return due - self._lead if self._lead and port.line._pair.ends_frame_next() else due
+        return due - self._lead if self._lead and port._end._ends_frame_next() else due
 
     def _hand_over(self, port: Port) -> None:
-        line = port.line
+        line = port._end
         now = monotonic()
         due = line.next_event()
         if due is None or due > now + self._lead:
@@ -186,7 +198,7 @@ class Host:
         while (began := monotonic()) < due:
             pass
         port._write(data)
-        line._pair.written(began, monotonic())
+        line._written(due, began, monotonic())
 
 
 def _sharpen_timers() -> None:

@@ -3,10 +3,13 @@
 import math
 from collections import deque
 from collections.abc import Iterable
+from random import Random
 
 from rtubus.errors import ConfigError
 from rtubus.sim import damage
+from rtubus.sim.adapter import Adapter, Buffer
 from rtubus.sim.device import Device, exception_reply
+from rtubus.sim.far_end import FarEnd
 from rtubus.sim.faults import NEED_NO_REPLY, Fault, Faults
 from rtubus.sim.log import Frame, SeenRequest, as_frame, as_request
 from rtubus.sim.monitor import LineStatistics, Monitor
@@ -31,11 +34,10 @@ def _frame_size(data: bytes) -> int:
     return max(size, 0)
 
 
-class Line:
+class Line(FarEnd):
     """Devices on one pair of wires, where each byte takes its true time.
 
-    Pass it to `rtubus.open_bus` to run in virtual time, or to a `Host` to serve it on a port. The
-    same calls at the same times always give the same bytes.
+    Pass it to `rtubus.open_bus` to run in virtual time, or to a `Host` to serve it on a port.
 
     Args:
         devices: Two on one unit both answer, and their replies collide.
@@ -43,12 +45,17 @@ class Line:
         granularity: The master gets a frame's first and last byte on time, and the rest in batches
             at most this many seconds apart. 0 hands each byte over by itself.
         log: How many frames `frames` and `requests` look back over. 0 keeps none.
+        adapter: How bytes are held back between the wire and the master.
+        idle_close: Seconds after which a converter closes an unused connection.
+        stale_reply: Whether a converter hands over an old reply, with other values, 20 ms before
+            the first true reply of each connection.
 
     Attributes:
         devices: A list that may be changed.
         faults: Always there, so `line.faults.script(...)` needs no setting up.
-        connected: Set it false to unplug the master.
     """
+
+    framing = "rtu"
 
     def __init__(
         self,
@@ -61,7 +68,11 @@ class Line:
         echo: bool = False,
         granularity: float = MAX_GRANULARITY,
         log: int = 10_000,
+        adapter: Adapter | None = None,
+        idle_close: float | None = None,
+        stale_reply: bool = False,
     ) -> None:
+        super().__init__(idle_close)
         if not 0 <= granularity <= MAX_GRANULARITY:
             raise ConfigError(f"granularity is from 0 to {MAX_GRANULARITY} s, not {granularity!r}")
         if log < 0:
@@ -72,12 +83,20 @@ class Line:
             device._join(baud)
         self.faults = faults or Faults()
         self.echo = echo
-        self.connected = True
+        self.stale_reply = stale_reply
+        self._fresh = True
         self._log: deque[Transmission] = deque(maxlen=log)
         self._monitor = Monitor(self.timing)
         self._pair = Pair(self.timing, self._monitor, self._log)
-        self._pair.batch = max(1, int(granularity / self.timing.character))
-        self._now = 0.0
+        self._adapter = adapter = adapter or Adapter()
+        self._buffer: Buffer | None = None
+        if adapter.fifo or adapter.latency_timer:
+            self._buffer = Buffer(adapter, self.timing.character)
+        else:
+            self._pair.batch = max(1, int(granularity / self.timing.character))
+        # Writes on their way to the wire: when each gets there at the latest and at the earliest.
+        self._delayed: deque[tuple[float, float, bytes]] = deque()
+        self._random = Random(0)
         self._waiting = b""
         self._unfinished: Transmission | None = None
         self._sent_by = -math.inf
@@ -87,28 +106,9 @@ class Line:
     def __str__(self) -> str:
         return "simulated line"
 
-    def receive(self, data: bytes, now: float) -> None:
-        """The master began to send `data` at `now`. A request may come in several calls."""
-        self._waiting += self._pair.hand_over(now)
-        self._receive(bytes(data), now, now)
-
-    def next_event(self) -> float | None:
-        """When `advance` next has something to do."""
-        if self._waiting:
-            return self._now
-        due = self._pair.next_event()
-        if self._unfinished is not None:
-            due = min(due, self._unfinished.end + REST)
-        return None if due == math.inf else max(due, self._now)
-
-    def advance(self, now: float) -> bytes:
-        """The bytes that have wholly reached the master by `now`."""
-        self._now = now
-        if self._unfinished is not None and now >= self._unfinished.end + REST:
-            self._discard_unfinished()
-        data = self._waiting + self._pair.hand_over(now)
-        self._waiting = b""
-        return data if self.connected else b""
+    def open(self, now: float) -> None:
+        super().open(now)
+        self._fresh = True
 
     def inject(self, data: bytes, *, at: float) -> None:
         """Have a device put any bytes on the wire, unasked, at the time `at`."""
@@ -139,11 +139,77 @@ class Line:
     def clear_log(self) -> None:
         self._log.clear()
 
-    def _receive(self, data: bytes, now: float, earliest: float) -> None:
-        """Take bytes that were sent at `earliest`, at `now`, or in between."""
+    def _next_due(self) -> float:
+        if self._waiting:
+            return self._now
+        due = self._pair.next_event()
+        if self._buffer is not None:
+            due = self._buffer.next_event(due)
+        if self._delayed:
+            due = min(due, self._delayed[0][0])
+        if self._unfinished is not None:
+            due = min(due, self._unfinished.end + REST)
+        return due
+
+    def _run(self, now: float) -> None:
+        while self._delayed and self._delayed[0][0] <= now:
+            at, earliest, data = self._delayed.popleft()
+            self._collect(at)
+            self._transmit(data, at, earliest)
         self._now = now
+        self._collect(now)
+
+    def _collect(self, now: float) -> None:
+        """Move the bytes that have come off the wire towards the master."""
+        if self._buffer is None:
+            self._waiting += self._pair.hand_over(now)
+            return
+        while (due := self._pair.next_event()) <= now:
+            if data := self._pair.hand_over(due):
+                self._buffer.feed(data, due)
+        self._waiting += self._buffer.take(now)
+
+    def _take(self, now: float) -> bytes:
+        if self._unfinished is not None and now >= self._unfinished.end + REST:
+            self._discard_unfinished()
+        data, self._waiting = self._waiting, b""
+        return data
+
+    def _ends_frame_next(self) -> bool:
+        return self._buffer is not None or self._pair.ends_frame_next()
+
+    def _written(self, due: float, began: float, ended: float) -> None:
+        if self._buffer is None:
+            self._pair.written(began, ended)
+        else:
+            self._monitor.ran_late(ended - due)
+            self._monitor.ended_late(began - due)
+
+    def _abandon(self) -> None:
+        self._pair.abandon()
+        if self._buffer is not None:
+            self._buffer.clear()
+
+    def _accept(self, data: bytes, now: float, earliest: float) -> None:
+        starts = now
+        if self._adapter.transmit_delay:
+            starts += self._random.uniform(0, self._adapter.transmit_delay)
+            if self._delayed:
+                starts = max(starts, self._delayed[-1][0])
+        if self._adapter.blocking_write:
+            leaves = max(starts, self._pair.master_end)
+            self.write_returns = leaves + len(data) * self.timing.character
+        if starts > now:
+            self._delayed.append((starts, earliest + starts - now, data))
+            return
+        if self._buffer is not None:
+            self._collect(now)
+        self._transmit(data, now, earliest)
+
+    def _transmit(self, data: bytes, now: float, earliest: float) -> None:
+        """Put bytes on the wire that began there at `earliest`, at `now`, or in between."""
         character = self.timing.character
-        while data and self.connected and self._pair.master_end - now < TRANSMIT_BUFFER * character:
+        while data and self._pair.master_end - now < TRANSMIT_BUFFER * character:
             if self._unfinished is not None and not self._continues(data, earliest):
                 self._discard_unfinished()
             begun = self._unfinished
@@ -194,7 +260,7 @@ class Line:
         self._monitor.requests += 1
         self._log.append(request)
         unit, function = request.data[:2]
-        hearing = self._hearing(unit)
+        hearing = self._hearing(request)
         self._last_unit = unit
         if request.collided:
             return
@@ -206,16 +272,19 @@ class Line:
             fault = None
         for device in hearing:
             if unit == BROADCAST:
-                device._answer(request.data, request.end)
+                device._respond(request.data, request.end)
             else:
                 self._reply(device, request, fault)
                 fault = None
 
-    def _hearing(self, unit: int) -> list[Device]:
+    def _hearing(self, request: Transmission) -> list[Device]:
+        unit = request.data[0]
         if unit == BROADCAST:
             addressed = [device for device in self.devices if device.obeys_broadcast]
         else:
-            addressed = [device for device in self.devices if device.unit == unit]
+            addressed = [
+                each for each in self.devices if each.unit == unit or each._quirk == "getty"
+            ]
         return [
             device
             for device in addressed
@@ -223,17 +292,25 @@ class Line:
             and device.baud in (None, self.timing.baud)
             and self._gap >= device.silence
             and (self._gap >= device.switch_pause or self._last_unit == device.unit)
+            and device._hears(request.data, request.end)
         ]
 
     def _reply(self, device: Device, request: Transmission, fault: Fault | None) -> None:
         if fault is not None and fault.kind == "exception":
             frame = exception_reply(request.data, fault.code)
         else:
-            frame = device._answer(request.data, request.end)
-        start = request.end + device._delay(request.data[1])
+            frame = device._respond(request.data, request.end)
+        character = self.timing.character
+        start = device._reply_start(request.data[1], request.end, len(frame) * character)
+        fresh, self._fresh = self._fresh, False
+        if fresh and self.stale_reply and fault is None:
+            for sent in damage.stale(frame, start, self.timing):
+                self._pair.add(sent)
+            return
         refused = frame[1] != request.data[1]
         if fault is None or (refused and fault.kind in ("wrong_count", "wrong_echo")):
-            reply = Transmission("device", frame, start, self.timing.character)
+            damaged = device._quirk is not None and crc(frame) != 0
+            reply = Transmission("device", frame, start, character, damaged=damaged)
             reply.is_reply = True
             self._pair.add(reply)
             return

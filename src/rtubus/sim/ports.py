@@ -7,8 +7,10 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
 from pathlib import Path
+from time import monotonic
 
 from rtubus.errors import PortLost
+from rtubus.sim.gateway import Gateway
 from rtubus.sim.line import TRANSMIT_BUFFER, Line
 from rtubus.sim.monitor import LineStatistics
 
@@ -28,13 +30,16 @@ class Port(ABC):
     """A line being served. Its methods are safe from any thread.
 
     Attributes:
-        name: What a master opens: a pty, its symlink, or `socket://127.0.0.1:N`.
+        name: What a master opens: a pty, its symlink, `socket://127.0.0.1:N` or `tcp://127.0.0.1:N`.
         line: The line behind the port.
+        gateway: The gateway in front of that line, if there is one.
     """
 
-    def __init__(self, line: Line, paused: Pause) -> None:
+    def __init__(self, line: Line | Gateway, paused: Pause) -> None:
         self.name = ""
-        self.line = line
+        self.line = line.line if isinstance(line, Gateway) else line
+        self.gateway = line if isinstance(line, Gateway) else None
+        self._end = line
         self._paused = paused
         self._plugged = False
         self._retired = False
@@ -52,7 +57,7 @@ class Port(ABC):
         with self._paused():
             self._plugged = False
             self._close()
-            self.line._pair.abandon()
+            self._end._abandon()
 
     def replug(self) -> None:
         """Open the port again. A TCP port keeps its number; a pty's symlink follows the new pty."""
@@ -82,6 +87,10 @@ class Port(ABC):
     @abstractmethod
     def _read(self, descriptor: int) -> bytes | None:
         """The master's bytes, or None if `_descriptors` has changed."""
+
+    def _hang_up(self) -> None:
+        """The far end has closed the connection. A pty has none to close."""
+        self._end.open(monotonic())
 
     def _write(self, data: bytes) -> None:
         # What a master does not read is lost, as it is in a UART.
@@ -137,9 +146,10 @@ class PtyPort(Port):
 class TcpPort(Port):
     """Like most converters, it has one client, and a new connection takes the old one's place."""
 
-    def __init__(self, line: Line, paused: Pause, number: int) -> None:
+    def __init__(self, line: Line | Gateway, paused: Pause, number: int) -> None:
         super().__init__(line, paused)
-        self.name = f"socket://{LOOPBACK}:{number}"
+        self._scheme = "socket" if self.gateway is None else "tcp"
+        self.name = f"{self._scheme}://{LOOPBACK}:{number}"
         self._number = number
         self._listener: socket.socket | None = None
         self._client: socket.socket | None = None
@@ -149,7 +159,7 @@ class TcpPort(Port):
         check_selectable(self._listener.fileno())
         self._listener.setblocking(False)
         self._number = self._listener.getsockname()[1]
-        self.name = f"socket://{LOOPBACK}:{self._number}"
+        self.name = f"{self._scheme}://{LOOPBACK}:{self._number}"
 
     def _close(self) -> None:
         self._hang_up()
@@ -160,7 +170,7 @@ class TcpPort(Port):
     def _hang_up(self) -> None:
         if self._client is not None:
             self._client.close()
-            self.line._pair.abandon()
+            self._end._abandon()
         self._client = self._stream = None
 
     def _descriptors(self) -> list[int]:
@@ -191,6 +201,7 @@ class TcpPort(Port):
         client.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self._client, self._stream = client, client.fileno()
         check_selectable(self._stream)
+        self._end.open(monotonic())
 
 
 def _stem(terminal: str) -> str:
