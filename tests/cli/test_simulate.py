@@ -3,6 +3,7 @@ import re
 import select
 
 import pytest
+from pymodbus.client import ModbusTcpClient
 
 from rtubus import load_plant
 from tests.support.cli import invoke, started
@@ -52,3 +53,28 @@ def test_it_replaces_an_earlier_copy_and_no_other_file(tmp_path):
 def test_an_unknown_fault_is_exit_2(tmp_path):
     result = invoke("simulate", save(tmp_path, bus(device(1))), "--faults", "flop=1%", code=2)
     assert "did you mean 'flip'" in result.stderr
+
+
+def test_it_plays_a_gateway_for_another_stack(tmp_path):
+    path = save(tmp_path, bus(device(1)))
+    options = ["--gateway-strict", "--gateway-on-damage", "0x04", "--gateway-faults", "split=100%"]
+    with started("simulate", path, "--faults", "flip=100%", *options) as process:
+        port = process.stdout.readline().split()[1].removeprefix("tcp://127.0.0.1:")
+        with ModbusTcpClient("127.0.0.1", port=int(port), timeout=10) as client:
+            replies = [client.read_holding_registers(1, device_id=unit) for unit in (1, 2)]
+        process.terminate()
+        assert "faults: flip 1; gateway faults: split 2" in process.stderr.read()
+    assert [reply.exception_code for reply in replies] == [0x04, 0x0A]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        (["--fifo", 8, "--latency-timer", "1ms"], "not both"),
+        (["--idle-close", 60], "add --tcp or --gateway"),
+        (["--gateway", "--echo"], "does not echo"),
+        (["--gateway-faults", "flip=1%"], "unknown fault 'flip'"),
+    ],
+)
+def test_options_that_contradict_each_other_are_exit_2(tmp_path, options, message):
+    assert message in invoke("simulate", save(tmp_path, bus(device(1))), *options, code=2).stderr

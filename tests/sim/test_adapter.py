@@ -1,10 +1,13 @@
+import subprocess
+import sys
+
 import pytest
 import serial
 
 from rtubus.errors import ConfigError
 from rtubus.sim import Adapter
 from tests.sim.master import Master, read
-from tests.support.lines import ADAPTERS, plain_line
+from tests.support.lines import ADAPTERS, blocking_writes, plain_line
 
 CHARACTER = 10 / 9600
 STARTS = 8 * CHARACTER + 0.005
@@ -71,6 +74,17 @@ def test_a_blocking_write_returns_when_the_frame_has_left(blocks, returns):
     master = behind(Adapter(blocking_write=blocks))
     master.send(read(1, 0))
     assert master.line.write_returns == pytest.approx(returns)
+
+
+def test_a_write_to_a_pty_can_be_made_to_block(host, tmp_path):
+    port = host.pty(plain_line(baud=1200))
+    program = (
+        f"import os, time; fd = os.open({port.name!r}, os.O_RDWR | os.O_NONBLOCK | os.O_NOCTTY);"
+        f"began = time.monotonic(); os.write(fd, {read(1, 0)!r}); print(time.monotonic() - began)"
+    )
+    environment = blocking_writes(tmp_path, port.line.timing)
+    took = subprocess.check_output([sys.executable, "-Sc", program], env=environment)
+    assert float(took) >= 8 * 10 / 1200
 
 
 @pytest.mark.parametrize("name", ADAPTERS)

@@ -1,11 +1,15 @@
 """Ready-made simulated lines, and ways to look at what crossed them."""
 
+import os
+import subprocess
 from functools import partial
+from pathlib import Path
 
 import anyio
 
 import rtubus
 from rtubus.sim import Adapter, Controller, Line, RawDevice
+from tests.support.tools import require_tool
 
 ADAPTERS = {
     **{f"fifo{size}": Adapter(fifo=size) for size in (8, 14, 16, 32)},
@@ -15,6 +19,16 @@ ADAPTERS = {
     "blocking": Adapter(fifo=16, blocking_write=True),
 }
 """The ways that real adapters hand bytes over."""
+
+
+def blocking_writes(folder, timing):
+    """The environment for a process whose writes to a pty block until the frame has left."""
+    source, library = Path(__file__).with_name("blocking_write.c"), folder / "blocking_write.so"
+    subprocess.run(
+        [require_tool("cc", "gcc"), "-shared", "-fPIC", source, "-o", library], check=True
+    )
+    character = str(round(timing.character * 1e9))
+    return os.environ | {"LD_PRELOAD": str(library), "RTUBUS_TEST_CHARACTER_NS": character}
 
 
 def content(unit, address):
