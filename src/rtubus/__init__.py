@@ -30,6 +30,7 @@ from rtubus.errors import (
 from rtubus.plant import (
     Plant,
     PlantBus,
+    PlantChanges,
     PlantDevice,
     PlantPoll,
     RunningPlant,
@@ -74,6 +75,7 @@ __all__ = [
     "Overloaded",
     "Plant",
     "PlantBus",
+    "PlantChanges",
     "PlantDevice",
     "PlantPoll",
     "PollStatistics",

@@ -175,6 +175,8 @@ device = [{ unit = 1, profile = "km6" }, { profile = "meter.toml", poll.points =
         ("[bus]\nport = 'a'", "[[double brackets]]"),
         ("[[bus]]", "port: this key is missing"),
         (bus(port="udp://converter:502"), "socket://HOST:PORT"),
+        (bus(more='rs485_rts = "low"'), "only with rs485 = true"),
+        (bus(more="rs485 = true\nrs485_delay_after = 2"), "write milliseconds as"),
         (bus(device(0)), "0 is for broadcasts"),
         (bus(device(1, more='poll = { points = "pv", follow = "alarsm" }')), "mean 'alarms'"),
         (bus(device(1, more='poll = { points = "pv", follow = "pv" }')), "no other poll"),
@@ -190,6 +192,11 @@ device = [{ unit = 1, profile = "km6" }, { profile = "meter.toml", poll.points =
 def test_one_mistake_gets_one_message(tmp_path, text, words):
     (problem,) = problems(tmp_path, text)
     assert words in problem
+
+
+def test_a_modbus_tcp_device_may_answer_at_0_or_255(tmp_path):
+    plant = load(tmp_path, bus(device("0,255", profile="meter.toml"), port="tcp://gateway"))
+    assert [each.unit for each in plant.devices] == [0, 255]
 
 
 def test_two_names_for_one_port_are_caught(tmp_path):

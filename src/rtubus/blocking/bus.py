@@ -158,3 +158,4 @@ class RunningPlant(_Closable[opening.RunningPlant]):
     bus_of = makes(opening.RunningPlant.bus_of, Bus)
     poll = makes(opening.RunningPlant.poll, PollStream)
     statistics = calls(opening.RunningPlant.statistics)
+    reload = waits(opening.RunningPlant.reload)

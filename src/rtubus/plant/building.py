@@ -9,13 +9,14 @@ from typing import Any, NamedTuple
 
 from rtubus.errors import ConfigError
 from rtubus.files import Document, FileTable, KeyPath, read_document, sound_part
+from rtubus.plant.lines import port_identity
 from rtubus.plant.model import Plant, PlantBus, PlantDevice
 from rtubus.plant.polls import read_polls
 from rtubus.plant.schema import BusEntry, DeviceEntry, PlantFile, given, tables_under
 from rtubus.plant.units import MAX_UNIT, format_units
 from rtubus.profiles import BUILT_IN, Profile, load_profile
 from rtubus.spelling import either
-from rtubus.wire.ports import socket_address
+from rtubus.wire.ports import framing_of, socket_address
 
 MAX_BUSES = 128
 MAX_DEVICES = 10_000
@@ -85,9 +86,8 @@ class _Builder:
         name = entry.name or default_name
         self._claim(("bus", name), (*entry.where, "name"), f"the name {name!r}")
         self._require(entry, table, "port")
-        if entry.port is not None:
-            self._check_port(entry, entry.port)
-        line = _Line(entry.where, name, entry.baud, is_modbus_tcp(entry.port or ""))
+        tcp = entry.port is not None and self._check_port(entry, entry.port) == "tcp"
+        line = _Line(entry.where, name, entry.baud, tcp)
         if "baud" not in entry.given and (line.tcp or given(table, "baud")):
             line = line._replace(baud=None)
         devices = [each for row in tables_under(table, "device") for each in self._entry(row, line)]
@@ -101,16 +101,22 @@ class _Builder:
             devices=tuple(devices),
         )
 
-    def _check_port(self, entry: BusEntry, port: str) -> None:
+    def _check_port(self, entry: BusEntry, port: str) -> str | None:
+        """Returns its framing, unless its name is wrong."""
         where = (*entry.where, "port")
         try:
             address = socket_address(port)
         except ConfigError as error:
             self._problem(where, str(error))
-            return
-        self._claim(("port", address or os.path.realpath(port)), where, f"the port {port}")
-        if address and entry.rs485:
-            self._problem((*entry.where, "rs485"), "is for serial ports, not for a converter")
+            return None
+        self._claim(("port", port_identity(port)), where, f"the port {port}")
+        for key, value in entry.given.items():
+            if key.startswith("rs485") and value is not False:
+                if address:
+                    self._problem((*entry.where, key), "is for serial ports, not for a converter")
+                elif not entry.rs485:
+                    self._problem((*entry.where, key), "takes effect only with rs485 = true")
+        return framing_of(port)
 
     def _entry(self, table: dict[str, Any], line: _Line) -> list[PlantDevice]:
         """The devices of one [[bus.device]]."""
@@ -243,10 +249,6 @@ class _Builder:
         self._mistakes += 1
         if self._mistakes > MAX_MISTAKES:
             raise _Enough
-
-
-def is_modbus_tcp(port: str) -> bool:
-    return port.casefold().startswith("tcp://")
 
 
 def _options(entry: FileTable, but: set[str]) -> Mapping[str, Any]:

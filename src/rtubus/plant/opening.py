@@ -1,25 +1,27 @@
-"""Opening every bus of a plant."""
+"""Running a plant, and changing it while it runs."""
 
 import os
-from collections.abc import AsyncIterator, Mapping
-from contextlib import AbstractAsyncContextManager, AsyncExitStack, asynccontextmanager
+from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from contextlib import asynccontextmanager
+from dataclasses import replace
+from pathlib import Path
 from types import MappingProxyType
+from weakref import WeakSet
 
 import anyio
 
-from rtubus.bus.bus import Bus
+from rtubus.bus.bus import Bus, units_of
 from rtubus.bus.device import Device
-from rtubus.bus.opening import open_bus
-from rtubus.bus.polling import PollStream, merge_streams
-from rtubus.errors import ConfigError, PortLost
+from rtubus.bus.loop import Loop
+from rtubus.bus.polling import Polls, PollStream, Subscription, polls_of
+from rtubus.errors import ConfigError
 from rtubus.plant.building import read_plant
-from rtubus.plant.model import Plant, PlantBus
+from rtubus.plant.changes import PlantChanges, changes_between, with_profiles_of
+from rtubus.plant.lines import Line, Lines, Opening, Port, port_identity
+from rtubus.plant.model import Plant, PlantDevice
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.spelling import suggest
-from rtubus.tasks import plain_task_group
-from rtubus.wire.virtual import VirtualLine
-
-Port = str | os.PathLike[str] | VirtualLine
+from rtubus.tasks import in_thread, plain_task_group
 
 
 def load_plant(path: str | os.PathLike[str]) -> Plant:
@@ -27,44 +29,170 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
 
     Raises `ConfigError` with every mistake in them, each with its file, line and key.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise ConfigError(f"a plant file is given by its path, and not by {path!r}")
     return read_plant(path)
 
 
 class RunningPlant:
-    """Made by `open_plant`. `buses` and `devices` go by their names, in the file's order."""
+    """Made by `open_plant`. `buses` and `devices` go by their names, in the file's order.
 
-    def __init__(self, plant: Plant, buses: Mapping[str, Bus]) -> None:
-        self.plant = plant
-        self.buses: Mapping[str, Bus] = MappingProxyType(dict(buses))
-        devices = {
-            each.name: buses[bus.name].device(
-                each.unit, each.profile, name=each.name, **each.options
-            )
-            for bus in plant.buses
-            for each in bus.devices
-        }
-        self.devices: Mapping[str, Device] = MappingProxyType(devices)
-        self._bus_of = {each.name: buses[bus.name] for bus in plant.buses for each in bus.devices}
+    A reload gives `plant`, `buses` and `devices` new values, all in one step.
+    """
+
+    def __init__(self, lines: Lines, path: Path | None, *, wait_for_port: bool) -> None:
+        self.plant = Plant(buses=())
+        self.buses: Mapping[str, Bus] = {}
+        self.devices: Mapping[str, Device] = {}
+        self._lines, self._path, self._wait_for_port = lines, path, wait_for_port
+        self._open: dict[str, Line] = {}
+        self._ports: dict[str, Port] = {}
+        self._bus_of: dict[str, Bus] = {}
+        self._streams: WeakSet[Polls] = WeakSet()
+        self._followers: list[Callable[[], None]] = []
+        self._loop, self._reloading = Loop("the plant"), anyio.Lock()
 
     def bus_of(self, device: str) -> Bus:
         """The bus of the device with this name. Raises `ConfigError` if there is none."""
         if device not in self._bus_of:
-            raise ConfigError(f"the plant has no device {device!r}{suggest(device, self.devices)}")
+            hint = suggest(str(device), self.devices)
+            raise ConfigError(f"the plant has no device {device!r}{hint}")
         return self._bus_of[device]
 
-    def poll(self) -> PollStream:
-        """All the polls of the plant in one stream. Enter it with `async with`."""
-        return merge_streams(
-            self._bus_of[device.name].poll(
-                self.devices[device.name], poll.points, every=poll.every, priority=poll.priority
-            )
-            for device in self.plant.devices
-            for poll in device.polls
-        )
+    def poll(self, *, lasting: bool = False) -> PollStream:
+        """All the polls of the plant in one stream. Enter it with `async with`.
+
+        The stream follows each reload, and ends with the plant. If there is nothing to poll now,
+        it ends at once, unless it is `lasting`.
+        """
+        subscriptions = list(self._subscriptions())
+        lasting = lasting or any(device.polls for device in self.plant.devices)
+        polls = Polls(subscriptions, lasting=lasting and not self._lines.ended)
+        self._streams.add(polls)
+        return PollStream(polls)
 
     def statistics(self) -> dict[str, BusStatistics]:
         """A frozen snapshot of each bus."""
         return {name: bus.statistics() for name, bus in self.buses.items()}
+
+    async def reload(
+        self,
+        plant: Plant | str | os.PathLike[str] | None = None,
+        *,
+        ports: Mapping[str, Port] | None = None,
+    ) -> PlantChanges:
+        """Change to another plant or plant file; without one, read the last file again.
+
+        What did not change keeps its periods, its statistics and its objects. A bus with another
+        port or other settings is closed and opened again. `ports` adds to those of `open_plant`.
+
+        Mistakes in the files raise `ConfigError`, and a port that cannot be opened raises
+        `PortLost`, unless it may be waited for. The plant is then as it was.
+        """
+        self._lines.check_open()
+        self._loop.check()
+        if (source := self._path if plant is None else plant) is None:
+            raise ConfigError("the plant was not opened from a file; give reload a plant or a path")
+        async with self._reloading:
+            old = self.plant
+            if isinstance(source, Plant):
+                new = with_profiles_of(old, source)
+            else:  # off the loop, so that no poll waits for it
+                new = await in_thread(lambda: with_profiles_of(old, load_plant(source)))
+            with anyio.CancelScope(shield=True):
+                opened = await self._change_to(new, ports or {})
+            if not isinstance(source, Plant):
+                self._path = Path(source).absolute()
+            has_port = {name: self.buses[name].statistics(units=False).connected for name in opened}
+            return changes_between(old, new, has_port)
+
+    async def _change_to(self, plant: Plant, more_ports: Mapping[str, Port]) -> list[str]:
+        """Returns the names of the buses that it opened."""
+        names, ports = [bus.name for bus in plant.buses], {**self._ports, **more_ports}
+        for name in more_ports:
+            if name not in names:
+                raise ConfigError(f"the plant has no bus {name!r}{suggest(str(name), names)}")
+        wanted = [
+            Opening.of(bus, ports.get(bus.name, bus.port), self._wait_for_port)
+            for bus in plant.buses
+        ]
+        kept = {name: line for name, line in self._open.items() if line.opening in wanted}
+        leaving = [line for name, line in self._open.items() if name not in kept]
+        coming = [opening for opening in wanted if opening.name not in kept]
+        holders = {port_identity(line.opening.port): line for line in leaving}
+        blocked = {o.name: holders.get(port_identity(o.port)) for o in coming}
+        # Free ports go first: if one fails, nothing that runs has been touched.
+        opened = await self._lines.open(o for o in coming if not blocked[o.name])
+        try:
+            if in_the_way := [line for line in blocked.values() if line]:
+                opened |= await self._swap(in_the_way, [o for o in coming if blocked[o.name]])
+        except BaseException:
+            await self._lines.close(list(opened.values()))
+            raise
+        self._ports = ports
+        self._adopt(plant, kept | opened)
+        await self._lines.close(leaving)
+        return [opening.name for opening in coming]
+
+    async def _swap(self, old: list[Line], new: list[Opening]) -> dict[str, Line]:
+        """Open `new` on the ports of `old`. If that fails, the old buses are opened again."""
+        self._open = {name: line for name, line in self._open.items() if line not in old}
+        self._update_streams()
+        try:
+            await self._lines.close(old)
+            return await self._lines.open(new)
+        except BaseException:
+            await self._lines.close(old)
+            again = await self._lines.open(replace(x.opening, wait_for_port=True) for x in old)
+            self._adopt(self.plant, self._open | again)
+            raise
+
+    def _adopt(self, plant: Plant, lines: dict[str, Line]) -> None:
+        """Make `plant` the one that runs, on lines that are open. Nothing here awaits."""
+        before = {(self._bus_of[each.name], each.unit): each for each in self.plant.devices}
+        buses = {bus.name: lines[bus.name].bus for bus in plant.buses}
+        bus_of = {each.name: buses[bus.name] for bus in plant.buses for each in bus.devices}
+        devices = {}
+        for each in plant.devices:
+            bus = bus_of[each.name]
+            if (old := before.pop((bus, each.unit), None)) and _declares_the_same(old, each):
+                devices[each.name] = self.devices[each.name]
+            else:
+                units_of(bus).reset(each.unit, each.profile)
+                devices[each.name] = bus.device(
+                    each.unit, each.profile, name=each.name, **each.options
+                )
+        self.plant, self._open, self._bus_of = plant, lines, bus_of
+        self.buses, self.devices = MappingProxyType(buses), MappingProxyType(devices)
+        for follower in self._followers:
+            follower()
+        self._update_streams()
+        for bus, unit in before:
+            if bus in buses.values():
+                units_of(bus).forget(unit)
+
+    def _update_streams(self) -> None:
+        if streams := [polls for polls in self._streams if not polls.ended]:
+            subscriptions = list(self._subscriptions())
+            for polls in streams:
+                polls.replace(subscriptions)
+
+    def _subscriptions(self) -> Iterator[Subscription]:
+        for bus in self.plant.buses:
+            for device in bus.devices if bus.name in self._open else ():
+                for poll in device.polls:
+                    stream = self.buses[bus.name].poll(self.devices[device.name], **vars(poll))
+                    yield from polls_of(stream).subscriptions
+
+
+def _declares_the_same(old: PlantDevice, new: PlantDevice) -> bool:
+    return (old.name, old.profile, old.options) == (new.name, new.profile, new.options)
+
+
+def follow_reloads(plant: RunningPlant, follower: Callable[[], None]) -> None:
+    """Have `follower` called as soon as a reload has changed the plant's attributes, before any
+    new poll gives a reading. It is for the rest of the package, and not public."""
+    plant._followers.append(follower)
 
 
 @asynccontextmanager
@@ -80,61 +208,20 @@ async def open_plant(
     One `PortLost` names every port that cannot be opened; with `wait_for_port` they are tried
     again in the background instead, while the other buses work.
     """
+    path = None
     if not isinstance(plant, Plant):
-        plant = load_plant(plant)
-    ports, names = ports or {}, [bus.name for bus in plant.buses]
-    for name in ports:
-        if name not in names:
-            raise ConfigError(f"the plant has no bus {name!r}{suggest(str(name), names)}")
-    holders = {
-        bus.name: _Holder(_open(bus, ports.get(bus.name, bus.port), wait_for_port))
-        for bus in plant.buses
-    }
-    async with plain_task_group() as group:
-        try:
-            for holder in holders.values():
-                group.start_soon(holder.hold)
-            for holder in holders.values():
-                await holder.settled.wait()
-            if errors := [holder.error for holder in holders.values() if holder.error]:
-                kind = PortLost if all(isinstance(e, PortLost) for e in errors) else ConfigError
-                raise kind("\n".join(map(str, errors)))
-            yield RunningPlant(plant, {name: holder.bus for name, holder in holders.items()})
-        finally:
-            for holder in holders.values():
-                holder.life.cancel()
-
-
-def _open(bus: PlantBus, port: Port, wait_for_port: bool) -> AbstractAsyncContextManager[Bus]:
-    options = dict(bus.options)
-    if wait_for_port:
-        options["wait_for_port"] = True
-    if not isinstance(port, str | os.PathLike):
-        options.pop("driver", None)
-    name = None if bus.name == port else bus.name
-    return open_bus(
-        port, bus.baud, parity=bus.parity, stop_bits=bus.stop_bits, name=name, **options
-    )
-
-
-class _Holder:
-    """Holds a bus open from a task of its own, so that no slow port delays another."""
-
-    bus: Bus
-
-    def __init__(self, opening: AbstractAsyncContextManager[Bus]) -> None:
-        self._opening = opening
-        self.error: PortLost | ConfigError | None = None
-        self.settled = anyio.Event()
-        # Shielded, so that a cancelled block can still use the bus as it cleans up.
-        self.life = anyio.CancelScope(shield=True)
-
-    async def hold(self) -> None:
-        with self.life:
-            async with AsyncExitStack() as stack:
-                try:
-                    self.bus = await stack.enter_async_context(self._opening)
-                except (PortLost, ConfigError) as error:
-                    self.error = error
-                self.settled.set()
-                await anyio.sleep_forever()
+        plant, path = load_plant(plant), Path(plant).absolute()
+    streams: WeakSet[Polls] = WeakSet()
+    try:
+        async with plain_task_group() as group:
+            lines = Lines(group)
+            try:
+                running = RunningPlant(lines, path, wait_for_port=bool(wait_for_port))
+                streams = running._streams
+                await running._change_to(plant, ports or {})
+                yield running
+            finally:
+                lines.end()
+    finally:
+        for polls in streams:
+            polls.end()

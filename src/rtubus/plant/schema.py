@@ -69,6 +69,9 @@ class BusEntry(FileTable):
     stop_bits: Annotated[int, between(1, 2)] = 1
     driver: Literal["native", "asyncio"] | None = None
     rs485: bool | None = None
+    rs485_rts: Literal["high", "low"] | None = None
+    rs485_delay_before: Annotated[Duration, _seconds(0, 0.1)] | None = None
+    rs485_delay_after: Annotated[Duration, _seconds(0, 0.1)] | None = None
     echo: bool | None = None
     timeout: Timeout | None = None
     retries: Annotated[int, between(0, 10)] | None = None
