@@ -303,6 +303,14 @@ int rtu_engine_error(rtu_engine *e)
     return error;
 }
 
+bool rtu_engine_ever_answered(rtu_engine *e)
+{
+    pthread_mutex_lock(&e->lock);
+    bool answered = e->stage.exchange.ever_answered;
+    pthread_mutex_unlock(&e->lock);
+    return answered;
+}
+
 void rtu_engine_stop(rtu_engine *e)
 {
     pthread_mutex_lock(&e->lock);

@@ -29,6 +29,9 @@ void rtu_engine_alarm(rtu_engine *e, int64_t at_ns);
  * step. Losing it is news. */
 int rtu_engine_error(rtu_engine *e);
 
+/* Whether any request has been answered since the start. */
+bool rtu_engine_ever_answered(rtu_engine *e);
+
 /* End the thread and abort the stage. The last reports can still be collected. */
 void rtu_engine_stop(rtu_engine *e);
 

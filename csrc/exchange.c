@@ -104,7 +104,7 @@ void rtu_answer(rtu_exchange *x, const rtu_heard *reply)
         rtu_finish(x, RTU_DOUBLED, reply->ended_ns);
         return;
     }
-    x->answered = true;
+    x->answered = x->ever_answered = true;
     x->result.size = 0;
     x->result.ended_ns = reply->ended_ns;
     append(&x->result, reply);

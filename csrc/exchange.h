@@ -92,6 +92,7 @@ typedef struct {
     rtu_echo echo;
     bool learn_echo;
     int replies_without_echo;
+    bool ever_answered;
 
     /* The line. */
     int64_t last_byte_ns;     /* in either direction */

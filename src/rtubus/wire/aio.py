@@ -1,6 +1,7 @@
 """The driver for platforms without the engine: pyserial-asyncio feeds the same C core."""
 
 import asyncio
+import errno
 import socket
 import time
 
@@ -17,10 +18,10 @@ class AsyncioDriver(LoopedDriver, asyncio.Protocol):
     _transport: asyncio.Transport
 
     def __init__(self, port: Port, link: Link) -> None:
-        super().__init__(link, now)
+        super().__init__(port.name, link, now)
         self._port = port
         self.low_latency = port.low_latency
-        self._cause: str | None = None
+        self._cause: int | Exception | None = None
         self._closed = asyncio.Event()
 
     async def attach(self) -> None:
@@ -38,7 +39,7 @@ class AsyncioDriver(LoopedDriver, asyncio.Protocol):
         self._stir()
 
     def connection_lost(self, exc: Exception | None) -> None:
-        self._cause = str(exc or "the other end closed it")
+        self._cause = exc or errno.EPIPE
         self._closed.set()
         self._stir()
 

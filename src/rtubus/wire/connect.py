@@ -2,10 +2,11 @@
 
 import sniffio
 
-from rtubus.errors import ConfigError
+from rtubus.errors import ConfigError, PortLost
 from rtubus.wire import native, virtual
 from rtubus.wire.driver import Driver, Link
 from rtubus.wire.ports import open_port
+from rtubus.wire.terminal import Rs485
 
 DRIVERS = ("native", "asyncio")
 
@@ -14,7 +15,7 @@ class Connector:
     """`now` is the clock of every driver that `connect` returns."""
 
     def __init__(
-        self, port: str | virtual.VirtualLine, link: Link, driver: str | None, rs485: bool
+        self, port: str | virtual.VirtualLine, link: Link, driver: str | None, rs485: Rs485 | None
     ) -> None:
         self._port, self._link, self._rs485 = port, link, rs485
         if not isinstance(port, str):
@@ -42,7 +43,13 @@ class Connector:
         """Open the port by its name, which may lead somewhere new. Raises `PortLost`."""
         if not isinstance(self._port, str):
             return virtual.VirtualDriver(self._port, self._link)
-        port = await open_port(self._port, self._link.timing, rs485=self._rs485)
+        try:
+            return await self._attach(self._port)
+        except (OSError, RuntimeError) as error:  # out of descriptors, memory or threads
+            raise PortLost(f"cannot open {self._port}: {error}") from error
+
+    async def _attach(self, name: str) -> Driver:
+        port = await open_port(name, self._link.timing, rs485=self._rs485)
         try:
             if self.driver == "native":
                 return native.NativeDriver(port, self._link)

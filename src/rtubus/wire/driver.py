@@ -6,6 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Literal, NoReturn
 
+from rtubus.errors import PortLost
 from rtubus.wire._core import ffi, lib
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.timing import REST, Timing
@@ -17,6 +18,17 @@ Framing = Literal["rtu", "tcp"]
 _OUTCOMES = {int(outcome): outcome for outcome in Outcome}
 _ECHO_CODES = {None: lib.RTU_ECHO_UNKNOWN, False: lib.RTU_ECHO_NO, True: lib.RTU_ECHO_YES}
 _ECHOES = {code: echo for echo, code in _ECHO_CODES.items()}
+
+
+class HungUp(PortLost):
+    """The other end closed a connection, as many do with one that is idle. A new one may work."""
+
+
+class OutOfStep(PortLost):
+    """A Modbus TCP stream held something else, and only a new connection can be trusted."""
+
+    def __init__(self, name: str) -> None:
+        super().__init__(f"lost {name}: what it sends is not Modbus TCP")
 
 
 @dataclass(frozen=True)
@@ -62,6 +74,10 @@ class Driver(ABC):
     @abstractmethod
     def recall(self) -> None:
         """Take back every unsent job. Each is reported as `RETURNED`."""
+
+    @abstractmethod
+    def has_replies(self) -> bool:
+        """Whether any request has been answered on this port, collected or not."""
 
     @abstractmethod
     def stop(self) -> None:

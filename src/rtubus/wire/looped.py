@@ -8,13 +8,13 @@ from typing import Any, NoReturn
 import anyio
 
 from rtubus.wire._core import ffi, lib
-from rtubus.wire.driver import NEVER_NS, Driver, Link, to_ns
+from rtubus.wire.driver import NEVER_NS, Driver, Link, OutOfStep, to_ns
 
 
 class LoopedDriver(Driver):
-    def __init__(self, link: Link, now: Callable[[], float]) -> None:
+    def __init__(self, name: str, link: Link, now: Callable[[], float]) -> None:
         super().__init__()
-        self._now = now
+        self._name, self._now = name, now
         self._stage = ffi.new("rtu_stage *")
         lib.rtu_stage_init(self._stage, *link.for_core(), to_ns(now()))
         self._alarm = math.inf
@@ -29,6 +29,10 @@ class LoopedDriver(Driver):
     def _write(self, frame: bytes) -> None:
         """Put a frame on the line now. Raises `PortLost`."""
 
+    def _write_returns(self) -> float:
+        """When the last write is done, for a simulated one that blocks."""
+        return -math.inf
+
     def _next_arrival(self) -> float:
         """When `_read` will have bytes, for a port that knows."""
         return math.inf
@@ -38,7 +42,14 @@ class LoopedDriver(Driver):
             self._stirred = False
             now = self._now()
             self._receive(self._read())
-            self._step(now)
+            if packet := lib.rtu_stage_step(self._stage, to_ns(now)):
+                self._write(ffi.buffer(packet.bytes, packet.size)[:])
+                if self._write_returns() > self._now():
+                    await anyio.sleep_until(self._write_returns())
+                    self._stirred = True
+                lib.rtu_stage_sent(self._stage, to_ns(self._now()))
+            if self._stage.exchange.out_of_step:
+                raise OutOfStep(self._name)
             if now >= self._alarm:
                 self._alarm = math.inf
                 on_news()
@@ -65,14 +76,6 @@ class LoopedDriver(Driver):
         if data:
             lib.rtu_stage_receive(self._stage, data, len(data), to_ns(self._now()))
 
-    def _step(self, now: float) -> None:
-        packet = lib.rtu_stage_step(self._stage, to_ns(now))
-        if packet != ffi.NULL:
-            try:
-                self._write(ffi.buffer(packet.bytes, packet.size)[:])
-            finally:
-                lib.rtu_stage_sent(self._stage, to_ns(self._now()))
-
     def alarm(self, at: float) -> None:
         self._alarm = at
         if self._sleep is not None:
@@ -80,6 +83,9 @@ class LoopedDriver(Driver):
 
     def recall(self) -> None:
         lib.rtu_stage_recall(self._stage, to_ns(self._now()))
+
+    def has_replies(self) -> bool:
+        return bool(self._stage.exchange.ever_answered)
 
     def stop(self) -> None:
         lib.rtu_stage_abort(self._stage, to_ns(self._now()))

@@ -140,7 +140,7 @@ def write_request(unit: int, function: int, address: int, values: Sequence[int])
 
 def other_request(unit: int, pdu: bytes) -> Request:
     """A function that rtubus does not know: `pdu` is its code and data."""
-    check_unit(unit)
+    check_unit(unit, broadcast=True)
     if not 1 <= len(pdu) <= MAX_FRAME - 3 or not 1 <= pdu[0] <= 127:
         raise InvalidValue("a request is a function code from 1 to 127 and up to 252 bytes of data")
     if pdu[0] in MAX_COUNT:

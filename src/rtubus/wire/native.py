@@ -11,7 +11,7 @@ import sniffio
 
 from rtubus.errors import PortLost
 from rtubus.wire._core import ffi, lib
-from rtubus.wire.driver import Driver, Link, to_ns
+from rtubus.wire.driver import Driver, Link, OutOfStep, to_ns
 from rtubus.wire.ports import Port
 
 AVAILABLE = hasattr(lib, "rtu_engine_start")
@@ -35,11 +35,9 @@ class NativeDriver(Driver):
     async def run(self, on_news: Callable[[], None]) -> NoReturn:
         def take_news() -> None:
             if error := lib.rtu_engine_error(self._engine):
-                causes = {
-                    errno.EPIPE: "the other end closed it",
-                    errno.EAGAIN: "it takes no more bytes",
-                }
-                raise self._port.lost(causes.get(error) or os.strerror(error))
+                raise (
+                    OutOfStep(self._port.name) if error == errno.EPROTO else self._port.lost(error)
+                )
             on_news()
 
         news: int = lib.rtu_engine_news_fd(self._engine)
@@ -54,6 +52,9 @@ class NativeDriver(Driver):
 
     def recall(self) -> None:
         lib.rtu_engine_recall(self._engine)
+
+    def has_replies(self) -> bool:
+        return bool(lib.rtu_engine_ever_answered(self._engine))
 
     def stop(self) -> None:
         lib.rtu_engine_stop(self._engine)

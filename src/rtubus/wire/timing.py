@@ -22,9 +22,9 @@ class Timing:
     def __post_init__(self) -> None:
         if not isinstance(self.baud, int) or not 50 <= self.baud <= 12_000_000:
             raise ConfigError(f"baud must be a whole number from 50 to 12000000, not {self.baud!r}")
-        if str(self.parity).lower() not in PARITIES:
+        if not isinstance(self.parity, str) or self.parity.lower() not in PARITIES:
             raise ConfigError(f"parity must be none, even or odd (N, E, O), not {self.parity!r}")
-        if self.stop_bits not in (1, 2):
+        if isinstance(self.stop_bits, bool) or self.stop_bits not in (1, 2):
             raise ConfigError(f"stop_bits must be 1 or 2, not {self.stop_bits!r}")
         object.__setattr__(self, "parity", PARITIES[self.parity.lower()])
 
