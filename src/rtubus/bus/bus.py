@@ -3,7 +3,6 @@
 import math
 import os
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 
 import anyio
 
@@ -217,17 +216,19 @@ class Bus:
 
     def statistics(self, *, units: bool = True) -> BusStatistics:
         """A frozen snapshot of the line, and of each unit unless `units` is false."""
-        calls = self._calls
-        statistics = self._runner.statistics(
-            self.port, queued=calls.queued, dropped_readings=calls.dropped_readings
+        return self._runner.statistics(
+            self.port,
+            queued=self._calls.queued,
+            dropped_readings=self._calls.dropped_readings,
+            units=flag("units", units),
         )
-        return statistics if flag("units", units) else replace(statistics, units={})
 
     def _unit(self, number: int, *, broadcast: bool = False) -> Unit:
         messages.check_unit(number, broadcast=True)
         unit = self._runner.unit(number)
         if not number and not broadcast and unit.is_broadcast:
             messages.check_unit(number)
+        unit.forgotten = False
         return unit
 
     def _made(self, device: Device) -> bool:

@@ -2,7 +2,7 @@
 
 import logging
 from collections import Counter
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 
 import anyio
@@ -95,8 +95,10 @@ class Calls:
             for reached in self._writes.reached_by(unit)
             if reached.traits.commit_address is not None
             and not self.batches[reached]
-            and any(map(reached.traits.needs_commit, _addresses(writes)))
+            and any(_calls_for_commit(write, reached) for write in writes)
         ]
+        for write in writes:
+            write.needs_commit = _calls_for_commit(write, unit)
         for earlier, write in pairwise(writes):
             write.after = earlier
         await self._send(writes, commits, priority)
@@ -117,6 +119,12 @@ class Calls:
             await self._send([], [commit], Priority.HIGH)
             self._check_commit(commit, commit.submitted)
 
+    def queue_commit(self, unit: Unit) -> None:
+        """The same, behind the writes that wait, with nobody waiting for it."""
+        if unit.traits.commit_address is not None:
+            self._writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
+            self.runner.turn_soon()
+
     def failure(self, unit: Unit, error: Error, text: str, began: float) -> Error:
         """What to raise, in the words `text`, for a call that `began` then."""
         return restate(error, text + self._writes.pause_hint(unit, error, began))
@@ -128,7 +136,7 @@ class Calls:
             withdraw()
         units = [u for u in self.runner.units if u.traits.commit_address is not None]
         for unit in units:
-            self._writes.submit(commit_write(unit, Priority.HIGH), self.runner.now())
+            self.queue_commit(unit)
         drained = anyio.Event()
 
         def check() -> None:
@@ -216,8 +224,8 @@ class Calls:
 _NO_CHECKSUM = "the checksum write that must follow did not get through"
 
 
-def _addresses(writes: Sequence[Write]) -> Iterator[int]:
-    return (address for write in writes if not write.coils for address in range(*write.span))
+def _calls_for_commit(write: Write, unit: Unit) -> bool:
+    return not write.coils and any(map(unit.traits.needs_commit, range(*write.span)))
 
 
 def _account(writes: Sequence[Write], names: Sequence[str], failed: Write) -> str:

@@ -182,13 +182,17 @@ class Device:
         """Ask the device what it is. The answer's `profile` may not be the declared one."""
         return await identify(self)
 
-    async def backup(self) -> Backup:
-        """Read every stored parameter, once the device has shown that it fits its profile."""
-        return await take_backup(self)
+    async def backup(self, *, force: bool = False) -> Backup:
+        """Read every stored parameter. Unless `force`, the device must first identify itself as
+        one that fits its profile."""
+        return await take_backup(self, force=flag("force", force))
 
-    async def diff(self, backup: Backup | str | os.PathLike[str]) -> list[Difference]:
-        """Compare the device with a backup or its file, in engineering units."""
-        return await diff(self, _as_backup(backup))
+    async def diff(
+        self, backup: Backup | str | os.PathLike[str], *, force: bool = False
+    ) -> list[Difference]:
+        """Compare the device with a backup or its file, in engineering units. `force` is as for
+        `backup`."""
+        return await diff(self, _as_backup(backup), force=flag("force", force))
 
     async def restore(
         self,
@@ -200,10 +204,10 @@ class Device:
     ) -> ChangeReport:
         """Write what differs from a backup or its file, link settings apart, and read it back.
 
-        A wrong file or family raises `ConfigError`, and nothing is written. So does a program under
-        way, another page of programs or a doubtful model, unless `force`. A failure after that
-        raises `Incomplete`. `progress` gets the report before each write, and once more at the
-        end, even on cancellation.
+        A wrong file raises `ConfigError`, and nothing is written. Unless `force`, so does another
+        family, a doubtful model, a program or timer under way, another page of programs, or a value
+        that is known not to be writable. A failure after that raises `Incomplete`. `progress` gets
+        the report before each write, and once more at the end, even on cancellation.
         """
         if progress is not None and not callable(progress):
             raise ConfigError(f"progress is a function that takes a report, and not {progress!r}")

@@ -42,13 +42,17 @@ class Declaration:
 
 
 class Units:
-    """Also the front of a bus for the rest of the package: see `units_of`."""
+    """Keeps the declarations. `plant`, `survey` and `serve` reach it through `units_of`."""
 
     def __init__(self, calls: Calls) -> None:
         self._calls, self._runner = calls, calls.runner
         self._declared: dict[int, Declaration] = {}
         self._usual_timeouts: dict[int, float | None] = {}
         self.followers: defaultdict[Unit, Followers] = defaultdict(Followers)
+
+    def unit(self, number: int) -> Unit:
+        """The scheduler's record of a unit, which a trial keeps out of the statistics."""
+        return self._runner.unit(number)
 
     def profile(self, number: int) -> Profile | None:
         declared = self._declared.get(number)
@@ -68,8 +72,8 @@ class Units:
         given = {key: value for key, value in vars(settings).items() if value is not None}
         declared.profile = profile
         declared.settings = settings = DeviceSettings(**vars(declared.settings) | given)
-        usual = self._usual_timeouts.setdefault(unit.number, unit.health.fixed)
-        unit.health.fixed = settings.timeout or usual
+        unit.trial = None
+        self._fix_timeout(unit, settings.timeout)
         unit.declare(
             traits_of(profile),
             settings.silence or 0.0,
@@ -90,24 +94,28 @@ class Units:
         if (declared := self._declared.get(number)) is not None:
             declared.settings = DeviceSettings()
             if declared.profile is not profile:
-                self._declared.pop(number).withdrawn = True
+                self._withdraw(number)
 
     def forget(self, number: int) -> None:
         """Undo a unit's declaration and drop it from the statistics. Stop its polls first."""
         if number in self._declared:
-            self._declared.pop(number).withdrawn = True
+            self._withdraw(number)
         unit = self._runner.unit(number)
-        unit.health.fixed = self._usual_timeouts.pop(number, unit.health.fixed)
+        self._fix_timeout(unit, None)
         self._runner.forget(unit)
 
     @contextmanager
     def trial(self, numbers: Iterable[int], timeout: float) -> Iterator[None]:
         """Within the block, those of the units that the bus does not know get one try with this
         timeout for each read. Their silence is no news, and they leave no trace."""
-        known = {unit.number for unit in self._runner.units if unit.requests} | set(self._declared)
-        strangers = [self._runner.unit(number) for number in numbers if number not in known]
+        strangers = [
+            unit
+            for unit in map(self._runner.unit, numbers)
+            if unit.number not in self._declared and (unit.forgotten or not unit.requests)
+        ]
         for unit in strangers:
             unit.trial = timeout
+            self._fix_timeout(unit, timeout)
         try:
             yield
         finally:
@@ -136,3 +144,13 @@ class Units:
                 return None
             values += piece
         return values
+
+    def _withdraw(self, number: int) -> None:
+        declared = self._declared.pop(number)
+        declared.withdrawn = True
+        self._calls.queue_commit(declared.unit)  # while its traits still say how
+
+    def _fix_timeout(self, unit: Unit, timeout: float | None) -> None:
+        """None gives it back the bus's."""
+        usual = self._usual_timeouts.setdefault(unit.number, unit.health.fixed)
+        unit.health.fixed = timeout or usual

@@ -90,6 +90,8 @@ class Writes:
             del self._retry_at[unit]
             if unit.uncommitted and unit.traits.commit_address is not None:
                 self.submit(commit_write(unit, Priority.HIGH), now)
+            elif unit.uncommitted:
+                log.error("%s was removed while its checksum write was still owed", unit.label)
         return min(self._retry_at.values(), default=math.inf)
 
     def fail_waiting(self, error: Error, now: float) -> None:
@@ -100,7 +102,7 @@ class Writes:
     def pause_hint(self, unit: Unit, error: Error, began: float) -> str:
         """Words to add to the error of a call that `began` then, if the unit has been silent or
         busy ever since it acknowledged a write."""
-        if unit not in self._queues or unit.number == BROADCAST:
+        if unit not in self._queues or unit.is_broadcast:
             return ""
         at, replies = self._queues[unit].acknowledged
         silent = (

@@ -280,6 +280,7 @@ class WriteQueue(Owner):
         span = Span(first.span.start, writes[-1].span.end)
         for unit in reached_by(self.unit, self._dispatcher.units.values()) if first.changes else ():
             unit.wrote(span, now, registers=not first.coils and not first.other)
+        self.unit.uncommitted |= any(write.needs_commit for write in writes)
 
     def _fetched(self, frame: Frame, result: Sample | Error, now: float) -> None:
         self._step, verifying = None, self._state is State.VERIFYING

@@ -62,6 +62,8 @@ class Write:
     verify: bool = False
     commit: bool = False
     """Whether this is a device's checksum write."""
+    needs_commit: bool = False
+    """Whether it calls for one. That holds even if the unit is declared afresh while it waits."""
     after: "Write | None" = None
     """A write that must have succeeded for this one to be sent."""
     prepare: Callable[[], Awaitable[None]] | None = None
