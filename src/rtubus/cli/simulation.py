@@ -9,6 +9,7 @@ from rtubus.cli.output import counted, span
 from rtubus.plant import Plant, PlantBus
 from rtubus.schedule.unit import ASSUMED_LATENCY
 from rtubus.sim import Controller, Faults, Gateway, Host, Line, Port
+from rtubus.wire.ports import framing_of
 
 SERIAL_ONLY = "rs485"
 """How the options begin that only a real serial port takes."""
@@ -24,7 +25,7 @@ class Simulation:
 
 
 def is_modbus_tcp(bus: PlantBus) -> bool:
-    return bus.port.lower().startswith("tcp://")
+    return framing_of(bus.port) == "tcp"
 
 
 def simulated_line(
@@ -45,6 +46,9 @@ def simulated_line(
         )
         controller.silence = device.options.get("silence", 0.0)
         controller.switch_pause = device.options.get("unit_change_pause", 0.0)
+        controller.pause = device.options.get("pause", controller.pause)
+        after_write = device.options.get("pause_after_write", controller.deaf_after_write)
+        controller.deaf_after_write = after_write
         controllers.append(controller)
     return Line(
         controllers,

@@ -12,6 +12,7 @@ from rtubus.sim.factory import factory_words
 from rtubus.sim.memory import Memory
 from rtubus.sim.process import Process
 from rtubus.sim.reactions import REACTIONS, haccp_records, select_setpoint, set_mode
+from rtubus.sim.writing import Written, store_checked
 from rtubus.wire.messages import READ_HOLDING, WRITE_COIL, WRITE_COILS, as_words
 
 TABLES = {table.read_function: table for table in Table}
@@ -44,10 +45,14 @@ class Controller(Device):
         self.profile = profile if isinstance(profile, Profile) else load_profile(profile)
         super().__init__(unit, latency, self.profile.functions)
         self.obeys_broadcast = self.profile.broadcast
+        self.pause = self.profile.pause
+        self.deaf_after_write = self.profile.pause_after_write
         self.process = process
         self.checksum_owed = False
         self.checksums_written = 0
         self._unavailable: set[int] = set()
+        self._last_write: Written | None = None
+        self._write_before: Written | None = None
         self._memory = memory = Memory(self.profile)
         memory.words[:] = factory_words(self.profile)
         for name in (*UNIT_POINTS, *self.profile.identification.serial[-1:]):
@@ -78,16 +83,16 @@ class Controller(Device):
 
     def poke(self, address: int, word: int, *, table: str = "holding") -> None:
         """Put any word, legal or not, at a wire address and its aliases."""
-        cell, layout = self._cell(address, table), self._memory.layout
+        cell, cells = self._cell(address, table), self._memory.cells
         if not cell:
             raise InvalidValue(f"address 0x{address:04X} is reserved, and always reads 0")
         (self._memory.words[cell],) = as_words([word])
-        if point := layout.owner.get(cell):
-            self._change_by_hand(point, [self._memory.words[each] for each in layout.cells(point)])
+        for point in cells.owners.get(cell, ()):
+            self._change_by_hand(point, self._memory.held(point))
 
     def set_available(self, name: str, available: bool) -> None:
         """While a point is not available, a request that touches it gets exception 6."""
-        cells = self._memory.layout.cells(self.profile.point(name))
+        cells = self._memory.cells.of[self.profile.point(name)]
         if available:
             self._unavailable.difference_update(cells)
         else:
@@ -126,68 +131,58 @@ class Controller(Device):
             self._memory.choose("bAud", str(baud))
 
     def _stored(self, function: int, address: int) -> tuple[Hashable, int] | None:
-        layout = self._memory.layout
+        cells = self._memory.cells
         if function in TABLES:
-            cell = layout.reads[TABLES[function]].get(address)
+            cell = cells.reads[TABLES[function]].get(address)
         else:
-            cell = layout.writes[WRITTEN_TABLES.get(function, Table.HOLDING)].get(address)
+            cell = cells.writes[WRITTEN_TABLES.get(function, Table.HOLDING)].get(address)
         return None if cell is None else (cell, self._memory.words[cell])
 
+    def _answer(self, request: bytes, now: float) -> bytes:
+        # Any request at all uses up an unlock.
+        self._write_before, self._last_write = self._last_write, None
+        return super()._answer(request, now)
+
     def _read(self, function: int, address: int, count: int, now: float) -> Sequence[int]:
-        if function >= READ_HOLDING and count > self.profile.max_read:
+        memory, profile = self._memory, self.profile
+        if function >= READ_HOLDING and not profile.min_read <= count <= profile.max_read:
             raise refusal(ILLEGAL_VALUE)
-        cells = self._reach(self._memory.layout.reads[TABLES[function]], address, count)
+        cells = self._reach(memory.cells.reads[TABLES[function]], address, count)
         self._advance(now)
-        words = self._memory.words
-        return [words[cell] for cell in cells]
+        words = [memory.words[cell] for cell in cells]
+        for point in memory.cells.clearing:
+            if not set(memory.cells.of[point]).isdisjoint(cells):
+                memory.store(point, (0,) * point.width)
+        return words
 
     def _write(self, function: int, address: int, values: Sequence[int], now: float) -> None:
         memory, profile = self._memory, self.profile
         table = WRITTEN_TABLES.get(function, Table.HOLDING)
-        holding = table is Table.HOLDING
+        holding, write = table is Table.HOLDING, Written(address, tuple(values), function)
         if holding and len(values) > profile.max_write:
             raise refusal(ILLEGAL_VALUE)
         if holding and address == profile.commit_address and len(values) == 1:
             self.checksum_owed = False
             self.checksums_written += 1
             return
-        cells = self._reach(memory.layout.writes[table], address, len(values))
+        if write in memory.cells.unlocks and address not in memory.cells.writes[table]:
+            self._last_write = write
+            return
+        self._reach(memory.cells.writes[table], address, len(values))
         self._advance(now)
         before = memory.words.copy()
         try:
-            changed = self._store_checked(cells, values)
+            changed = store_checked(memory, table, write, self._write_before)
         except Refused:
             memory.words[:] = before
             raise
+        self._last_write = write
         for point, words in changed:
             # An earlier point's reaction may have overwritten this one.
             memory.store(point, words)
             self._react(point, now)
         if holding and any(map(profile.needs_commit, range(address, address + len(values)))):
             self.checksum_owed = True
-
-    def _store_checked(
-        self, cells: list[int], values: Sequence[int]
-    ) -> list[tuple[Point, Sequence[int]]]:
-        """Each value is checked against the limits as the values before it have left them."""
-        memory = self._memory
-        changed = []
-        index = 0
-        while index < len(cells):
-            point = memory.layout.owner.get(cells[index])
-            if point is None:  # A register of which only single bits have names.
-                memory.words[cells[index]] = values[index]
-                index += 1
-                continue
-            words = values[index : index + point.width]
-            if cells[index : index + point.width] != list(memory.layout.cells(point)):
-                raise refusal(ILLEGAL_ADDRESS)
-            if not point.is_legal(point.to_raw(words), memory.context(point.requires)):
-                raise refusal(ILLEGAL_VALUE)
-            memory.store(point, words)
-            changed.append((point, words))
-            index += point.width
-        return changed
 
     def _reach(self, cell_at: dict[int, int], address: int, count: int) -> list[int]:
         try:
@@ -231,10 +226,10 @@ class Controller(Device):
             self._clock.show()
 
     def _cell(self, address: int, table: str) -> int:
-        layout = self._memory.layout
-        if table not in layout.reads:
+        cells = self._memory.cells
+        if table not in cells.reads:
             raise InvalidValue(f"a table is one of {', '.join(Table)}, not {table!r}")
-        cell = layout.reads[Table(table)].get(address, layout.writes[Table(table)].get(address))
+        cell = cells.reads[Table(table)].get(address, cells.writes[Table(table)].get(address))
         if cell is None:
             raise InvalidValue(f"{self.profile.name} has nothing at {table} address {address}")
         return cell

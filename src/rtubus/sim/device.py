@@ -11,6 +11,7 @@ from typing import ClassVar, NamedTuple
 
 from rtubus.errors import ConfigError, Refused
 from rtubus.sim.quirks import QUIRKS, distort, login_prompt
+from rtubus.sim.transmission import EPSILON
 from rtubus.wire.frames import seal
 from rtubus.wire.messages import (
     MAX_COUNT,
@@ -85,6 +86,7 @@ class Device(ABC):
         jitter: Up to this many seconds are added to each latency, seeded by the unit.
         silence: It misses a request that follows less silence than this.
         switch_pause: The same, when the request before was for another unit.
+        pause: It misses a request that starts sooner than this after the last that it heard.
         obeys_broadcast: Whether it applies writes to unit 0.
         bad_addresses: A read that touches one of these gets its exception code, or for None no
             reply at all.
@@ -109,6 +111,7 @@ class Device(ABC):
         self.jitter = 0.0
         self.silence = 0.0
         self.switch_pause = 0.0
+        self.pause = 0.0
         self.obeys_broadcast = True
         self.bad_addresses: dict[int, int | None] = {}
         self.queues = False
@@ -117,7 +120,7 @@ class Device(ABC):
         self._functions = functions
         self._random = Random(unit)
         self._quirk: str | None = None
-        self._written_at = self._free_at = -math.inf
+        self._heard_at = self._written_at = self._free_at = -math.inf
         self._old_values: dict[Hashable, tuple[int, float]] = {}
 
     @property
@@ -145,9 +148,12 @@ class Device(ABC):
     def _join(self, baud: int) -> None:  # noqa: B027
         """Learn the rate of the line that the device is put on."""
 
-    def _hears(self, request: bytes, now: float) -> bool:
-        if now < self._written_at + self.deaf_after_write:
+    def _hears(self, request: bytes, start: float, end: float) -> bool:
+        if end < self._written_at + self.deaf_after_write:
             return False
+        if self.pause and start < self._heard_at + self.pause - EPSILON:
+            return False
+        self._heard_at = start
         if not self.bad_addresses or not 1 <= request[1] <= READ_INPUT:
             return True
         return None not in self._trouble_at(*struct.unpack_from(">HH", request, 2))

@@ -46,7 +46,8 @@ def factory_words(profile: Profile) -> tuple[int, ...]:
                 if point.is_legal(point.to_raw(words), memory.context(point.requires)):
                     memory.store(point, words)
 
-    for point in profile.points.values():
+    # Fields come last, so that a point for their whole register does not undo them.
+    for point in sorted(profile.points.values(), key=lambda point: point.field is not None):
         if point.bit is None and not point.packs:
             fill(point)
     return tuple(memory.words)
@@ -73,16 +74,24 @@ def _widest(point: Point, profile: Profile) -> int | None:
     return None
 
 
+def _legal_float(point: Point) -> tuple[int, ...]:
+    low, high = point.minimum or 0, point.maximum or 0
+    for number in (0, *point.enum, min(max(0, low), high), (low + high) / 2, 1):
+        with suppress(OverflowError):
+            if point.is_legal(words := point.pack_float(number)):
+                return words
+    return (0,) * point.width
+
+
 def _any_legal(point: Point, memory: Memory) -> tuple[int, ...]:
+    if point.type is DataType.TEXT:
+        return (0,) * point.width
     if not point.type.is_integer:
-        if point.type is DataType.TEXT or point.minimum is None or point.maximum is None:
-            return (0,) * point.width
-        nearest = min(max(0, point.minimum), point.maximum)
-        return memory.encode(point, float(nearest * point.coding.step + point.coding.offset))
+        return _legal_float(point)
     if point.name.startswith("haccp") and Quality.UNAVAILABLE in point.faults.values():
         return memory.encode(point, Quality.UNAVAILABLE)
     context = memory.context(point.requires)
     low, high = point.limits(context)
     idle = [raw for raw, word in point.specials.items() if word == "end"]
-    candidates = (*idle, 0, *point.specials, min(max(0, low), high), *point.enum, high)
+    candidates = (*idle, 0, *point.specials, min(max(0, low), high), *point.enum, high, low + 1)
     return point.to_words(next((raw for raw in candidates if point.is_legal(raw, context)), low))

@@ -292,7 +292,7 @@ class Line(FarEnd):
             and device.baud in (None, self.timing.baud)
             and self._gap >= device.silence
             and (self._gap >= device.switch_pause or self._last_unit == device.unit)
-            and device._hears(request.data, request.end)
+            and device._hears(request.data, request.start, request.end)
         ]
 
     def _reply(self, device: Device, request: Transmission, fault: Fault | None) -> None:

@@ -1,49 +1,10 @@
-"""A controller's registers, laid out from its profile. Aliases share one cell."""
+"""A controller's registers, by point and by name."""
 
 import dataclasses
 from collections.abc import Iterable, Sequence
-from functools import lru_cache
 
-from rtubus.profiles import Point, Profile, Quality, Raw, Table, Value
-
-
-class Layout:
-    """Which cell each address and each point leads to."""
-
-    def __init__(self, profile: Profile) -> None:
-        self.size = 1  # Cell 0 stays zero, for the reserved addresses.
-        self.reads = {table: dict.fromkeys(profile.readable(table), 0) for table in Table}
-        self.writes: dict[Table, dict[int, int]] = {table: {} for table in Table}
-        self.first: dict[Point, int] = {}
-        self.owner: dict[int, Point] = {}
-        self.packed_in: dict[Point, list[Point]] = {}
-        self.named: dict[str, Point] = {}
-        for point in sorted(profile.points.values(), key=lambda point: point.bit is not None):
-            self._place(point)
-            for part in point.packs:
-                self.packed_in.setdefault(profile.point(part.point), []).append(point)
-            if point.type.is_integer:
-                self.named |= dict.fromkeys((point.name, *point.other_names), point)
-
-    def cells(self, point: Point) -> range:
-        return range(self.first[point], self.first[point] + point.width)
-
-    def _place(self, point: Point) -> None:
-        reads, writes = self.reads[point.table], self.writes[point.table]
-        shared = 0
-        if point.bit is not None:
-            shared = reads[point.addresses[0]] if point.addresses else 0
-        self.first[point] = first = shared or self.size
-        if not shared:
-            self.size += point.width
-        if point.bit is None:
-            self.owner |= dict.fromkeys(self.cells(point), point)
-        for cells, addresses in ((reads, point.addresses), (writes, point.write_addresses)):
-            for address in addresses:
-                cells.update({address + index: first + index for index in range(point.width)})
-
-
-layout_of = lru_cache(maxsize=64)(Layout)
+from rtubus.profiles import Point, Profile, Quality, Raw, Value
+from rtubus.sim.cells import cells_of
 
 
 class Memory:
@@ -55,23 +16,27 @@ class Memory:
 
     def __init__(self, profile: Profile) -> None:
         self.profile = profile
-        self.layout = layout_of(profile)
-        self.words = [0] * self.layout.size
+        self.cells = cells_of(profile)
+        self.words = [0] * self.cells.size
 
     def __contains__(self, name: str) -> bool:
-        return name in self.layout.named
+        return name in self.cells.named
+
+    def held(self, point: Point) -> list[int]:
+        """The point's registers, with any other fields that they hold."""
+        return [self.words[cell] for cell in self.cells.of[point]]
 
     def load(self, point: Point) -> Raw:
-        return point.to_raw(self.words, self.layout.first[point])
+        return point.to_raw(self.held(point))
 
     def store(self, point: Point, words: Sequence[int]) -> None:
-        first = self.layout.first[point]
-        if point.bit is not None:
-            words = [self.words[first] & ~(1 << point.bit) | words[0] << point.bit]
-        self.words[first : first + point.width] = words
+        if point.mask is not None:
+            words = point.merge(self.held(point), words)
+        for cell, word in zip(self.cells.of[point], words, strict=True):
+            self.words[cell] = word
         for part in point.packs:
             self.put(part.point, part.extract(words[0]))
-        for packed in self.layout.packed_in.get(point, ()):
+        for packed in self.cells.packed_in.get(point, ()):
             self._pack(packed)
 
     def context(self, names: Iterable[str]) -> dict[str, int]:
@@ -79,7 +44,7 @@ class Memory:
 
     def value(self, point: Point) -> Value | Quality:
         scale = self.get(point.scaled_by) if point.scaled_by else None
-        value, quality, _ = point.decode(self.words, self.layout.first[point], scale)
+        value, quality, _ = point.decode(self.held(point), 0, scale)
         return quality if value is None else value
 
     def encode(self, point: Point, value: object) -> tuple[int, ...]:
@@ -91,31 +56,30 @@ class Memory:
         return writable.encode(value, self.context([point.selector] if point.selector else []))
 
     def get(self, name: str) -> int:
-        """The raw value, or 0."""
-        point = self.layout.named.get(name)
+        """The raw value, or 0 where there is no such point or its words spell no number."""
+        point = self.cells.named.get(name)
         raw = 0 if point is None else self.load(point)
-        assert isinstance(raw, int)
-        return raw
+        return raw if isinstance(raw, int) else 0
 
     def put(self, name: str, raw: int) -> None:
-        if point := self.layout.named.get(name):
-            self.store(point, (raw & 0xFFFF,) if point.width == 1 else point.to_words(raw))
+        if point := self.cells.named.get(name):
+            self.store(point, point.to_words(int(raw)))
 
     def choice(self, name: str) -> str:
         """The name of an enum's present code, or ""."""
-        return self.layout.named[name].enum.get(self.get(name), "") if name in self else ""
+        return self.cells.named[name].enum.get(self.get(name), "") if name in self else ""
 
     def choose(self, name: str, *choices: str) -> None:
         """Set an enum to whichever of `choices` it has."""
-        for code, choice in self.layout.named[name].enum.items() if name in self else ():
+        for code, choice in self.cells.named[name].enum.items() if name in self else ():
             if choice in choices:
                 self.put(name, code)
 
     def flag(self, name: str, bit_name: str, on: bool) -> None:
-        for bit, each in self.layout.named[name].bits.items() if name in self else ():
+        for bit, each in self.cells.named[name].bits.items() if name in self else ():
             if each == bit_name:
                 self.put(name, self.get(name) & ~(1 << bit) | on << bit)
 
     def _pack(self, packed: Point) -> None:
         parts = (self.get(part.point) % (1 << part.size) << part.shift for part in packed.packs)
-        self.words[self.layout.first[packed]] = sum(parts)
+        self.words[self.cells.of[packed][0]] = sum(parts)

@@ -23,7 +23,7 @@ class Process:
     @staticmethod
     def fits(memory: Memory) -> bool:
         """Whether the profile has a `pv` and a `setpoint` that count in the same steps."""
-        pv, setpoint = memory.layout.named.get("pv"), memory.layout.named.get("setpoint")
+        pv, setpoint = memory.cells.named.get("pv"), memory.cells.named.get("setpoint")
         if pv is None or setpoint is None:
             return False
         return pv.scaled_by == setpoint.scaled_by and pv.coding.step == setpoint.coding.step
@@ -36,7 +36,7 @@ class Process:
         memory = self._memory
         if self._stepped is None:
             self._stepped = now
-            if (raw := memory.get("pv")) not in memory.layout.named["pv"].faults:
+            if (raw := memory.get("pv")) not in memory.cells.named["pv"].faults:
                 self._level = raw
         if now - self._stepped < STEP:
             return

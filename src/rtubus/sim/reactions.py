@@ -98,7 +98,7 @@ def load_defaults(memory: Memory) -> None:
     factory = factory_words(memory.profile)
     for point in memory.profile.points.values():
         if point.stored and not point.dangerous and point.bit is None:
-            memory.store(point, [factory[cell] for cell in memory.layout.cells(point)])
+            memory.store(point, [factory[cell] for cell in memory.cells.of[point]])
     select_setpoint(memory)
 
 
@@ -137,7 +137,7 @@ def erase_haccp(memory: Memory) -> None:
         factory = factory_words(memory.profile)
         for record in haccp_records(memory):
             for name in record:
-                memory.put(name, factory[memory.layout.first[memory.profile.point(name)]])
+                memory.put(name, factory[memory.cells.of[memory.profile.point(name)][0]])
         memory.flag("alarms2", "HACCP", False)
     memory.put("haccp_reset", 0)
 

@@ -129,7 +129,7 @@ def simulate(
     adapter = Adapter(
         fifo=fifo or 0, latency_timer=latency_timer or 0, transmit_delay=transmit_delay or 0
     )
-    given = {
+    given: dict[str, Any] = {
         name.removeprefix("gateway_"): CODES[value] if "_on_" in name else value
         for name, value in gateway_options.items()
         if value is not None and value is not False
