@@ -1,10 +1,12 @@
 import math
 
+import anyio
 import pytest
 
 from rtubus import BadReply, InvalidValue, open_bus, scan
 from rtubus.profiles import BUILT_IN
 from rtubus.sim import Controller, Line, RawDevice
+from rtubus.survey.scan import scan_bus
 from tests.support.virtual import virtual
 
 
@@ -98,3 +100,25 @@ async def test_each_baud_rate_is_tried(monkeypatch):
     monkeypatch.setattr("rtubus.survey.scan.open_bus", open_at)
     found = await scan("port", [1, 2], bauds=[1200, 9600, 38400])
     assert [(each.unit, each.baud) for each in found] == [(2, 9600), (1, 38400)]
+
+
+@virtual
+async def test_a_live_bus_keeps_its_periods_and_no_trace_of_the_scan():
+    line = Line([Controller(1, "km5"), Controller(7, "k"), Controller(9, "x34", latency=0.12)])
+    async with open_bus(line) as bus, bus.poll(bus.device(1, "km5"), ["pv"], every=0.5):
+        await anyio.sleep(1)
+        found = await scan_bus(bus, range(1, 41))
+        units = bus.statistics().units
+    assert summary(found) == [(1, "km5", "certain"), (7, "k", "probable"), (9, "x34", "probable")]
+    assert (list(units), units[1].polls[0].missed) == ([1], 0)
+
+
+@virtual
+async def test_a_declared_register_that_clears_is_not_read_by_a_scan(tmp_path):
+    profile = tmp_path / "counter.toml"
+    profile.write_text('point = [{ name = "pulses", address = 21, clears_on_read = true }]')
+    line = Line([RawDevice(1, holding={21: 5})])
+    async with open_bus(line) as bus:
+        bus.device(1, profile)
+        assert summary(await scan_bus(bus, [1])) == [(1, None, None)]
+    assert 21 not in [request.address for request in line.requests]
