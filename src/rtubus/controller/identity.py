@@ -56,16 +56,19 @@ async def identify(device: Controller) -> Identity:
     if identity.model or code is None:
         return identity
     point = profile.point(code)
-    raw = await _Questions(read, profile).raw(code)
+    questions = _Questions(read, profile)
+    raw = await questions.raw(code)
     for other in map(load_profile, BUILT_IN):
         known = other.identification
         alike = known.code and other.point(known.code).addresses == point.addresses
         if alike and isinstance(raw, int) and (model := known.models.get(raw)):
+            ordered = known.named(await questions.text(profile.identification.model_code) or "")
+            model = ordered if ordered and not ordered.supported else model
             return Identity(
                 profile=other.name if model.supported else None,
                 model=model.name,
                 certainty=Certainty.POSSIBLE,
-                note=f"by its code alone; it was declared as {profile.name}",
+                note=f"by its codes alone; it was declared as {profile.name}",
             )
     return identity
 

@@ -2,9 +2,10 @@
 
 from collections.abc import Iterable
 
+from rtubus.controller.identity import BUSY, NOT_READY
 from rtubus.controller.parameters import rescaling, with_context
 from rtubus.controller.protocol import Controller
-from rtubus.errors import BadReply, ConfigError
+from rtubus.errors import BadReply, ConfigError, Refused
 from rtubus.profiles import Profile, Raw, Reading, Table
 
 STEADY_TRIES = 4
@@ -20,14 +21,14 @@ async def read_confirmed(device: Controller, names: Iterable[str]) -> dict[str, 
     """Like `read_many`, for devices that say "absent" and "not ready" with one exception code.
 
     A point counts as absent only if it is refused again between two reads that show the device
-    to be ready. If it is not ready, those raise `Refused`.
+    to be ready. If it is not ready, this raises `Refused`.
     """
     readings, profile = dict(await device.read_many(names)), device.profile
     absent = [n for n, each in readings.items() if each.raw is None and _is_ambiguous(profile, n)]
     while absent and (witness := _witness(profile)):
-        await device.read(witness)
+        await _check_ready(device, witness)
         readings |= await device.read_many(absent)
-        await device.read(witness)
+        await _check_ready(device, witness)
         before, absent = absent, [name for name in absent if readings[name].raw is None]
         if absent == before:
             break
@@ -56,6 +57,11 @@ async def read_raw_values(device: Controller, names: Iterable[str]) -> dict[str,
     steady = [name for name in rescaling(device.profile) if name in names]
     readings = await read_steady(device, names, steady)
     return {name: reading.raw for name, reading in readings.items()}
+
+
+async def _check_ready(device: Controller, witness: str) -> None:
+    if (await device.read(witness)).raw is None:
+        raise Refused(f"{device.name}: {NOT_READY} (exception {BUSY})", BUSY)
 
 
 def _is_ambiguous(profile: Profile, name: str) -> bool:
