@@ -6,6 +6,7 @@ import rtubus
 from rtubus.cli.simulation import simulated_line
 from rtubus.plant.forecast import forecast
 from rtubus.plant.remedies import advise
+from rtubus.sim import Gateway
 from tests.support.lines import collect, reads
 from tests.support.plants import bus, device, load
 from tests.support.virtual import run_virtual
@@ -143,3 +144,67 @@ def test_a_burst_that_holds_up_faster_polls_does_not_fit_though_the_load_is_low(
     assert max(misses(statistics)) > 0
     assert result.load == pytest.approx(statistics.load, rel=0.03)
     assert "priority" in [each.kind for each in advise(result.bus)]
+
+
+def test_what_is_done_once_on_meeting_a_device_is_no_part_of_its_load(tmp_path):
+    text = bus(device("1-32", ("pv setpoint", 2), profile="x34"), baud=9600)
+    result = forecast(one_bus(tmp_path, text))
+    assert result.load == pytest.approx(32 * (15 * 10 / 9600 + 0.005 + 3.5 * 11 / 9600))
+    assert result.fits
+
+
+def test_a_long_silence_is_to_become_a_pause(tmp_path):
+    meter = device(9, ("volts", 2), profile="meter.toml", more='silence = "850ms"')
+    (suggestion, *_) = advise(one_bus(tmp_path, bus(meter, device(1, ("pv", 0.2, "high")))))
+    assert (suggestion.kind, suggestion.load < 0.1) == ("pause", True)
+    assert max(misses(measure(suggestion.forecasts[0].bus, 10)[0])) == 0
+
+
+def test_a_pause_limits_its_device_and_costs_the_line_nothing(tmp_path):
+    def paused(pause):
+        meter = device(9, ("volts relay", 1), profile="meter.toml", more=f"pause = {pause}")
+        return one_bus(tmp_path, bus(meter, device(1, ("pv", 0.2))))
+
+    short, long = forecast(paused(0.3)), forecast(paused(0.8))
+    assert (short.fits, short.load) == (True, pytest.approx(forecast(paused(0)).load, rel=0.03))
+    assert (long.fits, long.load < 0.1) == (False, True)
+    assert [each.kind for each in advise(long.bus)] == ["periods"]
+
+
+def test_following_is_suggested_and_keeps_its_forecast(tmp_path):
+    rooms = one_bus(tmp_path, bus(device("1-16", profile="x34", name="room{unit}"), baud=9600))
+    (suggestion,) = (each for each in advise(rooms) if each.kind == "follow")
+    assert suggestion.text.endswith('every 10 s with follow = ["alarms", "alarms2"]')
+    (expected,) = suggestion.forecasts
+    line, alarmed = simulated_line(expected.bus), []
+
+    async def main():
+        plant = rtubus.Plant(buses=(expected.bus,))
+        async with rtubus.open_plant(plant, ports={"line": line}) as running:
+            stream = running.poll()
+            async with stream:
+                await collect(stream, 6)
+                line.devices[0].poke(0x231, 8)
+                alarmed.extend(await collect(stream, expected.devices[0].polls[1].after_change))
+
+    run_virtual(main)
+    assert {(r.device, r.point) for r in alarmed if "alarms" not in r.point} == {
+        ("room1", point) for point in ("pv", "setpoint", "status")
+    }
+
+
+def test_a_gateway_is_forecast_by_its_serial_side(tmp_path):
+    text = bus(device("1-20", ("pv", 0)), port="tcp://gateway")
+    expected = forecast(one_bus(tmp_path, text))
+    serial = simulated_line(expected.bus)
+
+    async def main():
+        plant = rtubus.Plant(buses=(expected.bus,))
+        async with rtubus.open_plant(plant, ports={"line": Gateway(serial)}) as running:
+            stream = running.poll()
+            async with stream:
+                await collect(stream, 2)
+                return running.statistics()["line"]
+
+    (poll,) = run_virtual(main).units[1].polls
+    assert expected.devices[0].polls[0].achieved == pytest.approx(poll.achieved, rel=0.03)

@@ -4,20 +4,14 @@ import math
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache, partial
-from typing import NamedTuple
+from functools import lru_cache
 
 from rtubus.bus.reading import select
-from rtubus.bus.traits import traits_of
-from rtubus.plant.ideal_line import IdealLine
 from rtubus.plant.model import PlantBus, PlantDevice, PlantPoll
-from rtubus.profiles import Profile
-from rtubus.schedule.demands import Poll
-from rtubus.schedule.dispatch import BusSettings
-from rtubus.schedule.scheduler import Scheduler
-from rtubus.schedule.unit import ASSUMED_LATENCY
+from rtubus.plant.trial import TICK, Kind, Trial
 from rtubus.wire.driver import Link
 from rtubus.wire.messages import Request
+from rtubus.wire.ports import framing_of
 from rtubus.wire.timing import Timing
 
 TIER = 100
@@ -30,7 +24,6 @@ VISITS = 12
 """One that falls behind is played for so many for each of its frames, if that is more."""
 PATIENCE = 4
 """One that starves some poll is played up to so many times longer."""
-TICK = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,19 +41,30 @@ class FrameForecast:
 @dataclass(frozen=True, kw_only=True)
 class PollForecast:
     """`achieved` is the mean period, and None if it is too long to have been seen.
-    `on_time` is false if any period passes with no reading."""
+    `on_time` is false if any period passes with no reading.
+
+    `after_change` is for a poll that follows points: the longest time from a change in one of them
+    to the end of this poll's round, while no other device has a change.
+    """
 
     poll: PlantPoll
     achieved: float | None
     on_time: bool
+    after_change: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
 class DeviceForecast:
+    """`paused` is the share of the time that its frames and the `pause` after each would take.
+    `far_pairs` are the points whose scale cannot share their frame, each with that scale."""
+
     device: PlantDevice
     latency: float
     frames: tuple[FrameForecast, ...]
     polls: tuple[PollForecast, ...]
+    pause: float
+    paused: float
+    far_pairs: tuple[tuple[str, str], ...]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -75,29 +79,19 @@ class BusForecast:
     devices: tuple[DeviceForecast, ...]
 
 
-class _Kind(NamedTuple):
-    """All of a device that bears on a forecast. Alike devices, and alike lines, share theirs."""
-
-    profile: Profile
-    polls: tuple[PlantPoll, ...]
-    latency: float
-    silence: float
-    unit_change_pause: float
-
-
 def forecast(bus: PlantBus) -> BusForecast:
-    timing, kinds = _timing(bus), tuple(map(_kind, bus.devices))
-    load, outcomes = _play(timing, kinds)
+    link, kinds = _link(bus), tuple(map(Kind.of, bus.devices))
+    load, outcomes = _play(link, kinds)
     continuous = any(not poll.every for kind in kinds for poll in kind.polls)
     return BusForecast(
         bus=bus,
         load=max(load, 1.0) if continuous else load,
         periodic_load=load,
-        fits=load <= 1 and all(poll.on_time for polls in outcomes for poll in polls),
+        fits=load <= 1
+        and paused_share(bus) <= 1
+        and all(poll.on_time for polls in outcomes for poll in polls),
         devices=tuple(
-            DeviceForecast(
-                device=device, latency=kind.latency, frames=_frames(timing, kind), polls=polls
-            )
+            _device(link, device, kind, polls)
             for device, kind, polls in zip(bus.devices, kinds, outcomes, strict=True)
         ),
     )
@@ -105,14 +99,24 @@ def forecast(bus: PlantBus) -> BusForecast:
 
 def demands(bus: PlantBus) -> list[float]:
     """The share of the line that each device's periods ask for. Far quicker than `forecast`."""
-    return [_demand(_timing(bus), _kind(device)) for device in bus.devices]
+    return [_demand(_link(bus), Kind.of(device)) for device in bus.devices]
+
+
+def paused_share(bus: PlantBus) -> float:
+    """The highest `DeviceForecast.paused` on the bus. Far quicker than `forecast`."""
+    return max((_paused(_link(bus), Kind.of(device)) for device in bus.devices), default=0.0)
+
+
+def frame_count(bus: PlantBus, device: PlantDevice, points: Sequence[str]) -> int:
+    """In how many frames the points are read."""
+    return len(_round(_link(bus), Kind.of(device), tuple(points)))
 
 
 def plainly_fails(bus: PlantBus) -> bool:
     """Whether it asks for too much, or misses a period at the start. Quicker than `forecast`."""
-    if sum(demands(bus)) > 1:
+    if sum(demands(bus)) > 1 or paused_share(bus) > 1:
         return True
-    trial = _Trial(_timing(bus), list(map(_kind, bus.devices)))
+    trial = Trial(_link(bus), list(map(Kind.of, bus.devices)))
     line = trial.line
     while line.exchanges < EXCHANGES and not line.step():
         if line.exchanges % 16 == 0 and not trial.all_on_time:
@@ -120,66 +124,9 @@ def plainly_fails(bus: PlantBus) -> bool:
     return False
 
 
-def _timing(bus: PlantBus) -> Timing:
-    return Timing(bus.baud, bus.parity, bus.stop_bits)
-
-
-def _kind(device: PlantDevice) -> _Kind:
-    latency = ASSUMED_LATENCY if device.latency is None else device.latency
-    pauses = (device.options.get(key, 0.0) for key in ("silence", "unit_change_pause"))
-    return _Kind(device.profile, device.polls, latency, *pauses)
-
-
-class _Trial:
-    """Some devices, polled from time 0. `rounds` has when each poll's rounds ended."""
-
-    def __init__(self, timing: Timing, kinds: Sequence[_Kind], *, boundless: bool = False) -> None:
-        scheduler = Scheduler(BusSettings("forecast", Link(timing, 0.0, 0.0, False)), 0.0)
-        latencies = {number: kind.latency for number, kind in enumerate(kinds, 1)}
-        self.line = IdealLine(scheduler, timing, latencies, boundless=boundless)
-        self.polls: list[list[Poll]] = []
-        self.rounds: dict[Poll, list[float]] = {}
-        for number, kind in enumerate(kinds, 1):
-            unit = scheduler.unit(number)
-            unit.declare(traits_of(kind.profile), kind.silence, kind.unit_change_pause)
-            unit.measured(kind.latency, is_read=True)
-            self.polls.append([])
-            for each in kind.polls:
-                times: list[float] = []
-                poll = Poll(
-                    unit,
-                    select(kind.profile, each.points).needs,
-                    each.priority,
-                    partial(self._note, times),
-                    each.every,
-                )
-                self.polls[-1].append(poll)
-                self.rounds[poll] = times
-                scheduler.reads.submit(poll, 0.0)
-
-    def _note(self, times: list[float], samples: object) -> None:
-        times.append(self.line.now)
-
-    @property
-    def busy(self) -> float:
-        return math.fsum(self.line.spent.values())
-
-    @property
-    def all_on_time(self) -> bool:
-        return all(map(self.on_time, self.rounds))
-
-    def on_time(self, poll: Poll) -> bool:
-        return not poll.period or not (poll.missed or self.line.now > poll.due + poll.period + TICK)
-
-    def achieved(self, poll: Poll) -> float | None:
-        if poll.period and self.on_time(poll):
-            return poll.period
-        # At first all polls are due at once, which is not how it goes on.
-        settled = [time for time in self.rounds[poll] if time > self.line.now / 4]
-        times = settled if len(settled) > 2 else self.rounds[poll]
-        if len(times) < 2:
-            return None
-        return max((times[-1] - times[0]) / (len(times) - 1), poll.period)
+def _link(bus: PlantBus) -> Link:
+    timing = Timing(bus.baud, bus.parity, bus.stop_bits)
+    return Link(timing, 0.0, 0.0, False, framing_of(bus.port))
 
 
 # What one device asks for
@@ -199,23 +146,22 @@ def _tiers(polls: Sequence[PlantPoll]) -> Iterator[tuple[PlantPoll, ...]]:
         rest = [poll for poll in rest if poll.every > slowest]
 
 
-def _asked(timing: Timing, kind: _Kind, seconds: float) -> _Trial:
-    trial = _Trial(timing, [kind], boundless=True)
-    trial.line.run(seconds)
-    return trial
+def _asked(link: Link, kind: Kind, seconds: float) -> Trial:
+    return Trial(link, [kind], boundless=True).run(seconds)
 
 
 @lru_cache(maxsize=4096)
-def _frames(timing: Timing, kind: _Kind) -> tuple[FrameForecast, ...]:
+def _frames(link: Link, kind: Kind) -> tuple[FrameForecast, ...]:
     rates: Counter[Request] = Counter()
     durations: dict[Request, float] = {}
 
     def note(polls: Sequence[PlantPoll], seconds: float) -> dict[Request, float]:
         # The slowest poll's first period is not typical: it may go again early, to share a frame.
         start = max((poll.every for poll in polls), default=0.0) - TICK / 2
-        line = _asked(timing, kind._replace(polls=tuple(polls)), start).line
+        trial = _asked(link, kind._replace(polls=tuple(polls)), start)
+        line = trial.line
         before = line.sent.copy()
-        line.run(start + seconds)
+        trial.run(start + seconds)
         durations.update({each: line.spent[each] / count for each, count in line.sent.items()})
         return {each: count / seconds for each, count in (line.sent - before).items()}
 
@@ -237,8 +183,49 @@ def _frames(timing: Timing, kind: _Kind) -> tuple[FrameForecast, ...]:
     )
 
 
-def _demand(timing: Timing, kind: _Kind) -> float:
-    return math.fsum(frame.duration * (frame.per_second or 0) for frame in _frames(timing, kind))
+def _demand(link: Link, kind: Kind) -> float:
+    return math.fsum(frame.duration * (frame.per_second or 0) for frame in _frames(link, kind))
+
+
+def _paused(link: Link, kind: Kind) -> float:
+    rate = math.fsum(frame.per_second or 0 for frame in _frames(link, kind))
+    return _demand(link, kind) + rate * kind.pause if kind.pause else 0.0
+
+
+def _round(link: Link, kind: Kind, points: tuple[str, ...]) -> tuple[FrameForecast, ...]:
+    """The frames for these points alone. At a period of 1 s, `per_second` counts each."""
+    return _frames(link, kind._replace(polls=(PlantPoll(points=points, every=1.0),)))
+
+
+def _device(
+    link: Link, device: PlantDevice, kind: Kind, polls: tuple[PollForecast, ...]
+) -> DeviceForecast:
+    pairs = (pair for poll in kind.polls for pair in select(kind.profile, poll.points).far_pairs)
+    return DeviceForecast(
+        device=device,
+        latency=kind.latency,
+        frames=_frames(link, kind),
+        polls=tuple(_with_following(link, kind, poll, polls) for poll in polls),
+        pause=kind.pause,
+        paused=_paused(link, kind),
+        far_pairs=tuple(dict.fromkeys(pairs)),
+    )
+
+
+def _with_following(
+    link: Link, kind: Kind, follower: PollForecast, polls: Sequence[PollForecast]
+) -> PollForecast:
+    """A change that just misses a read waits for the next, and then for the follower's frames."""
+    if not follower.poll.follow:
+        return follower
+    periods: dict[object, float] = {}
+    for other in polls:
+        for point in map(kind.profile.point, other.poll.points if other is not follower else ()):
+            periods[point] = min(periods.get(point, math.inf), other.achieved or math.inf)
+    wait = max(periods.get(kind.profile.point(name), math.inf) for name in follower.poll.follow)
+    frames = _round(link, kind, follower.poll.points)
+    takes = math.fsum((frame.duration + kind.pause) * (frame.per_second or 0) for frame in frames)
+    return replace(follower, after_change=wait + takes if wait < math.inf else None)
 
 
 # What the line makes of it
@@ -246,22 +233,23 @@ def _demand(timing: Timing, kind: _Kind) -> float:
 
 @lru_cache(maxsize=256)
 def _play(
-    timing: Timing, kinds: tuple[_Kind, ...]
+    link: Link, kinds: tuple[Kind, ...]
 ) -> tuple[float, tuple[tuple[PollForecast, ...], ...]]:
     """The periodic load, and how each device's polls fare."""
-    load = math.fsum(_demand(timing, kind) for kind in kinds)
+    load = math.fsum(_demand(link, kind) for kind in kinds)
     periods = [poll.every for kind in kinds for poll in kind.polls]
-    trial = _Trial(timing, kinds)
-    budget = max(EXCHANGES, VISITS * sum(len(_frames(timing, kind)) for kind in kinds))
-    paced = bool(periods) and all(periods) and load <= 1
+    trial = Trial(link, kinds)
+    budget = max(EXCHANGES, VISITS * sum(len(_frames(link, kind)) for kind in kinds))
+    too_much = load > 1 or any(_paused(link, kind) > 1 for kind in kinds)
+    paced = bool(periods) and all(periods) and not too_much
     caught_up = paced and _play_until_idle(trial, PATIENCE * budget)
     if caught_up:
         # Polls that wait their turn share more frames than on a boundless line, or miss periods.
-        seconds = trial.line.now - TICK
-        asked = sum(_asked(timing, k, seconds).busy * n for k, n in Counter(kinds).items())
+        seconds = trial.elapsed - TICK
+        asked = sum(_asked(link, k, seconds).busy * n for k, n in Counter(kinds).items())
         load *= trial.busy / asked
     if periods and not (caught_up and trial.all_on_time):
-        _play_overload(trial, budget, too_much=load > 1)
+        _play_overload(trial, budget, too_much=too_much or load > 1)
     return load, tuple(
         tuple(
             PollForecast(poll=each, achieved=trial.achieved(poll), on_time=trial.on_time(poll))
@@ -271,7 +259,7 @@ def _play(
     )
 
 
-def _play_until_idle(trial: _Trial, most: int) -> bool:
+def _play_until_idle(trial: Trial, most: int) -> bool:
     """Play up to a moment when no poll waits. False if none comes.
 
     Hours need not be played: the start is the hardest part, since all polls are due at once.
@@ -283,7 +271,7 @@ def _play_until_idle(trial: _Trial, most: int) -> bool:
     return False
 
 
-def _play_overload(trial: _Trial, budget: int, *, too_much: bool) -> None:
+def _play_overload(trial: Trial, budget: int, *, too_much: bool) -> None:
     """Play on until each period can be told. With `too_much` asked, that includes the misses,
     which a slight overload takes long to bring to every poll that will have them."""
     line, late = trial.line, 0

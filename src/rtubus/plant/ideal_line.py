@@ -48,6 +48,12 @@ class IdealLine:
         reports, self._reports = self._reports, []
         return reports
 
+    def start_afresh(self, rest: float) -> float:
+        """Let the idle line rest, forget what it has counted, and return the time."""
+        self.now = float(math.ceil(self.now + rest))
+        self.exchanges, self.sent, self.spent, self._last_unit = 0, Counter(), {}, None
+        return self.now
+
     def run(self, until: float) -> None:
         """Play all that happens before `until`."""
         while self.now < until:
@@ -60,7 +66,8 @@ class IdealLine:
             self._flying = self._send(self._jobs.popleft())
         flying, before = self._flying, self.now
         ends = math.inf if flying is None else before if self._boundless else flying.ended
-        self.now = max(before, min(due, ends, until))
+        if (moment := min(due, ends, until)) < math.inf:
+            self.now = max(before, moment)
         if flying is not None and self.now >= ends:
             self._reports.append(flying)
             self._flying = None
@@ -73,7 +80,7 @@ class IdealLine:
         changed, self._last_unit = request.unit != self._last_unit, request.unit
         sent = self.now + max(timing.t35, job.gap, job.unit_gap if changed else 0.0)
         first = sent + len(request.frame) * timing.character + self._latency[request.unit]
-        ended = first + request.reply_size * timing.character
+        ended = first + request.reply_size * timing.character + job.listen
         self.exchanges += 1
         self.sent[request] += 1
         self.spent[request] = self.spent.get(request, 0.0) + ended - self.now

@@ -3,9 +3,17 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from itertools import accumulate
+from itertools import accumulate, islice
 
-from rtubus.plant.forecast import BusForecast, demands, forecast, plainly_fails
+from rtubus.files.saving import literal
+from rtubus.plant.forecast import (
+    BusForecast,
+    demands,
+    forecast,
+    frame_count,
+    paused_share,
+    plainly_fails,
+)
 from rtubus.plant.model import PlantBus, PlantDevice, PlantPoll
 from rtubus.plant.units import format_units
 from rtubus.schedule.priority import Priority
@@ -21,13 +29,16 @@ ROUND_PERIODS = (
     ),
     *(10, 12, 15, 20, 25, 30, 40, 45, 60),
 )
+LONG_SILENCE = 0.02
+FOLLOWING_PERIODS = (1, 2, 5, 10, 20, 30, 60, 120, 300, 600)
 MOST_LINES = 8
 TRIES = 4
 
 
 @dataclass(frozen=True)
 class Suggestion:
-    """`kind` is "baud", "periods", "priority" or "lines". `forecasts` are of the changed buses."""
+    """`kind` is "pause", "baud", "priority", "follow", "periods" or "lines". `forecasts` are of
+    the changed buses."""
 
     kind: str
     text: str
@@ -42,8 +53,10 @@ def advise(bus: PlantBus) -> list[Suggestion]:
     """For a bus that does not fit: the mildest change of each kind that is enough by itself."""
     found = []
     for kind, changes in {
+        "pause": _pausing(bus),
         "baud": _faster(bus),
         "priority": _one_priority(bus),
+        "follow": _following(bus),
         "periods": _slower(bus),
         "lines": _divided(bus),
     }.items():
@@ -55,6 +68,22 @@ def advise(bus: PlantBus) -> list[Suggestion]:
 
 
 Changes = Iterator[tuple[str, Sequence[PlantBus]]]
+
+
+def _pausing(bus: PlantBus) -> Changes:
+    """A `silence` holds up the whole line, where a `pause` rests one device."""
+
+    def paused(device: PlantDevice) -> PlantDevice:
+        options = dict(device.options)
+        options["pause"] = max(options.pop("silence"), options.get("pause", device.profile.pause))
+        return replace(device, options=options)
+
+    if quiet := [d for d in bus.devices if d.options.get("silence", 0.0) >= LONG_SILENCE]:
+        devices = tuple(paused(device) if device in quiet else device for device in bus.devices)
+        text = (
+            f"give {_units(quiet)} pause in place of silence, if others may use the line meanwhile"
+        )
+        yield text, [replace(bus, devices=devices)]
 
 
 def _faster(bus: PlantBus) -> Changes:
@@ -81,6 +110,44 @@ def _one_priority(bus: PlantBus) -> Changes:
         yield "give all its polls one priority", [level]
 
 
+def _following(bus: PlantBus) -> Changes:
+    """The alarms keep their period, and the other points are read when one of them changes."""
+    alarms = {(d.profile, p): _alarms_in(bus, d, p) for d in bus.devices for p in d.polls}
+    if not (names := list(dict.fromkeys(name for found in alarms.values() for name in found))):
+        return
+
+    def split(period: float) -> PlantBus:
+        def polls(device: PlantDevice) -> Iterator[PlantPoll]:
+            for poll in device.polls:
+                if not (followed := alarms[device.profile, poll]):
+                    yield poll
+                    continue
+                rest = tuple(name for name in poll.points if name not in followed)
+                yield replace(poll, points=followed)
+                yield replace(poll, points=rest, every=max(period, poll.every), follow=followed)
+
+        return replace(bus, devices=tuple(replace(d, polls=tuple(polls(d))) for d in bus.devices))
+
+    roomy = (period for period in FOLLOWING_PERIODS if sum(demands(split(period))) <= ROOM)
+    for period in islice(roomy, TRIES):
+        text = (
+            f"poll {' and '.join(names)} alone at the present period, and the other points every "
+            f"{period:g} s with follow = {literal(names)}"
+        )
+        yield text, [split(period)]
+
+
+def _alarms_in(bus: PlantBus, device: PlantDevice, poll: PlantPoll) -> tuple[str, ...]:
+    """The poll's points that show alarms, if they take fewer frames than all of it."""
+    profile = device.profile
+    points = {name: profile.point(name) for name in poll.points if poll.every and not poll.follow}
+    found = tuple(
+        n for n, point in points.items() if (point.parent or point.name) in profile.alarms
+    )
+    saves = found and frame_count(bus, device, found) < frame_count(bus, device, poll.points)
+    return found if saves else ()
+
+
 def _slower(bus: PlantBus) -> Changes:
     """First the lowest priority alone, and then more of them."""
     paced = [poll for poll in _polls(bus) if poll.every]
@@ -89,9 +156,9 @@ def _slower(bus: PlantBus) -> Changes:
         kept = sum(demands(_stretched(bus, dict.fromkeys(chosen, 0.0))))
         if kept >= 0.9 * ROOM:
             continue
-        factor = max((sum(demands(bus)) - kept) / (ROOM - kept), 1.1)
+        factor = max((sum(demands(bus)) - kept) / (ROOM - kept), paused_share(bus) / ROOM, 1.1)
         for _ in range(TRIES):
-            periods = {poll: _round_up(poll.every * factor) for poll in chosen}
+            periods = {poll: round_up(poll.every * factor) for poll in chosen}
             yield _describe(periods, everything=not kept), [_stretched(bus, periods)]
             factor *= 1.5
 
@@ -100,7 +167,7 @@ def _stretched(bus: PlantBus, periods: dict[PlantPoll, float]) -> PlantBus:
     return _changed(bus, lambda poll: replace(poll, every=periods.get(poll, poll.every)))
 
 
-def _round_up(seconds: float) -> float:
+def round_up(seconds: float) -> float:
     minutes = 60 * math.ceil(seconds / 60)
     return round(next((period for period in ROUND_PERIODS if period >= seconds), minutes), 6)
 

@@ -6,7 +6,7 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from dataclasses import asdict
-from textwrap import indent
+from textwrap import fill, indent
 
 import click
 
@@ -15,6 +15,8 @@ from rtubus.plant import PlantBus, load_plant
 from rtubus.plant.forecast import BusForecast, DeviceForecast, FrameForecast, forecast
 from rtubus.plant.remedies import Suggestion, advise
 from rtubus.plant.units import format_units
+from rtubus.spelling import either
+from rtubus.wire.ports import framing_of
 from rtubus.wire.timing import Timing
 
 MOST_POINTS = 6
@@ -66,6 +68,8 @@ def _device_object(each: DeviceForecast) -> dict[str, object]:
         "unit": each.device.unit,
         "profile": each.device.profile.name,
         "latency": each.latency,
+        "pause": each.pause,
+        "far_pairs": [{"point": point, "scale": scale} for point, scale in each.far_pairs],
         "frames": [asdict(frame) for frame in each.frames],
         "polls": [
             {
@@ -74,6 +78,8 @@ def _device_object(each: DeviceForecast) -> dict[str, object]:
                 "asked": poll.poll.every,
                 "achieved": poll.achieved,
                 "on_time": poll.on_time,
+                "follow": poll.poll.follow,
+                "after_change": poll.after_change,
             }
             for poll in each.polls
         ],
@@ -89,10 +95,13 @@ def _bus_text(line: BusForecast, advice: Sequence[Suggestion]) -> Iterator[str]:
         f"{Timing(bus.baud, bus.parity, bus.stop_bits)}, {load}: "
         f"{'fits' if line.fits else 'does not fit'}\n"
     )
+    if framing_of(bus.port) == "tcp":
+        yield "  That is the gateway's serial side. Each latency must include the gateway's own.\n"
     groups: defaultdict[object, list[DeviceForecast]] = defaultdict(list)
     for each in line.devices:
         if each.polls:
-            groups[each.device.profile, each.device.polls, each.latency, each.frames].append(each)
+            device = each.device
+            groups[device.profile, device.polls, each.latency, each.pause, each.frames].append(each)
     for group in groups.values():
         yield "\n" + indent(_group_text(group), "  ")
     if advice:
@@ -115,12 +124,40 @@ def _group_text(group: Sequence[DeviceForecast]) -> str:
         longest = max(fate.achieved or math.inf for fate in fates)
         achieved = "too long to tell" if longest == math.inf else span(longest)
         achieved += "" if all(fate.on_time for fate in fates) else ", misses periods"
-        points = " ".join(poll.points[:MOST_POINTS]) + " ..." * (len(poll.points) > MOST_POINTS)
+        points = _listed(poll.points)
         asked = span(poll.every) if poll.every else "no pause"
         polls.append((points, poll.priority.name.lower(), asked, achieved))
     tables = table_text(("function", "address", "count", "takes", "every", "load"), frames)
     tables += table_text(("points", "priority", "asked", "achieved"), polls)
+    tables += "".join(f"{fill(note, 90, subsequent_indent='  ')}\n" for note in _notes(group))
     return f"{who}: {device.profile.name}, {units}, latency {latency}\n{indent(tables, '  ')}"
+
+
+def _notes(group: Sequence[DeviceForecast]) -> Iterator[str]:
+    first = group[0]
+    for index, poll in enumerate(first.device.polls):
+        if poll.follow:
+            longest = max(each.polls[index].after_change or math.inf for each in group)
+            within = f"within {span(longest)} of" if longest < math.inf else "after"
+            yield f"{_listed(poll.points)}: also read {within} a change in {either(poll.follow)}."
+    if first.pause:
+        yield (
+            f"With a pause of {span(first.pause)} after each, its frames take "
+            f"{first.paused:.0%} of the device's time."
+        )
+    if silence := first.device.options.get("silence"):
+        yield f"The whole line is kept quiet for {span(silence)} before each of its frames."
+    for scale in dict.fromkeys(scale for _, scale in first.far_pairs):
+        points = [point for point, its in first.far_pairs if its == scale]
+        yield (
+            f"{_listed(points)} cannot share a frame with the scale {scale}, which is read before "
+            "and after. If it changed in between, the value is read again. Where the registers "
+            "between them can be read, `reserved` in the profile may save those frames."
+        )
+
+
+def _listed(points: Sequence[str]) -> str:
+    return " ".join(points[:MOST_POINTS]) + " ..." * (len(points) > MOST_POINTS)
 
 
 def _frame_row(frame: FrameForecast, devices: int) -> tuple[object, ...]:
