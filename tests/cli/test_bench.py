@@ -4,7 +4,7 @@ import re
 
 import pytest
 
-from rtubus.sim import Controller, Line
+from rtubus.sim import Controller, Gateway, Line
 from tests.support.cli import invoke
 from tests.support.lines import controller_line
 
@@ -43,6 +43,14 @@ def test_a_port_is_measured_with_reads_alone_into_json(host):
     assert [size["registers"] for size in bus["sizes"]] == [1, 4, 16]
     assert {request.function for request in port.line.requests} == {3}
     assert result.stderr == ""
+
+
+def test_a_modbus_tcp_device_is_measured_into_a_report(host, tmp_path):
+    port = host.tcp(Gateway(controller_line(1, baud=115200), routes={255: 1}))
+    options = ["--units=255", "-pkm5", "--for=0.2s", "--report", tmp_path / "r.html"]
+    said = " ".join(invoke("bench", port.name, *options).stdout.split())
+    assert "1 of 1 units answered" in said and "no limit is known" in said
+    assert "of the wire limit" not in said + (tmp_path / "r.html").read_text()
 
 
 def test_a_plant_with_a_dead_unit_still_gets_its_report(host, tmp_path):

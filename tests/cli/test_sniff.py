@@ -95,3 +95,7 @@ def test_wrong_calls_are_explained(plant):
     assert "after --plant" in invoke("sniff", plant, code=2).stderr
     assert "--bus goes with" in invoke("sniff", "port", "--bus", "x", code=2).stderr
     assert "no bus 'x'" in invoke("sniff", "port", "--plant", plant, "--bus", "x", code=2).stderr
+
+
+def test_a_modbus_tcp_gateway_has_no_line_to_hear():
+    assert "only the replies" in invoke("sniff", "tcp://127.0.0.1:1", code=2).stderr

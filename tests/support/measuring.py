@@ -2,8 +2,9 @@
 
 import rtubus
 from rtubus.profiles import load_profile
+from rtubus.sim import Line
 from rtubus.survey.advice import advise
-from rtubus.survey.bench import bench_line
+from rtubus.survey.bench import GATEWAY_TIMEOUT, bench_line
 from rtubus.survey.figures import Subject
 from rtubus.survey.sniff.sniffer import Sniffer
 from rtubus.wire.driver import Link
@@ -22,7 +23,8 @@ def subjects(units, profile=None):
 def bench(line, profile=None, units=None, seconds=1.5, **options):
     async def main():
         asked = subjects(units or [device.unit for device in line.devices], profile)
-        async with rtubus.open_bus(line, retries=0) as bus:
+        timeout = GATEWAY_TIMEOUT if line.framing == "tcp" else None
+        async with rtubus.open_bus(line, retries=0, timeout=timeout) as bus:
             return await bench_line(bus, line.timing, asked, seconds=seconds, **options)
 
     return run_virtual(main)
@@ -43,12 +45,12 @@ def answer(unit, *words):
 class Traffic:
     """Frames on a wire, which begins with a second of silence."""
 
-    def __init__(self):
-        self.frames, self.now = [], 1.0
+    def __init__(self, timing=TIMING):
+        self.frames, self.now, self.timing = [], 1.0, timing
 
     def put(self, data, after=TIMING.t35):
         self.frames.append((self.now + after, data))
-        self.now += after + len(data) * TIMING.character
+        self.now += after + len(data) * self.timing.character
         return self
 
     def read(self, unit, address, *words, after=TIMING.t35, latency=0.005):
@@ -73,6 +75,20 @@ def sniff(frames, known=(), tick=0.0):
     while sniffer.deadline < at + 2:
         heard += sniffer.advance(sniffer.deadline)
     return heard, sniffer.figures("port", at)
+
+
+def sniff_behind(adapter, frames, timing):
+    """The figures of a sniffer that gets (start, bytes) pairs through a simulated adapter."""
+    line = Line([], baud=timing.baud, adapter=adapter, log=0)
+    sniffer = Sniffer("line", Link(timing, 0.016), (), 0.0)
+    upcoming = list(reversed(frames))
+    while (now := line.next_event()) is not None or upcoming:
+        if upcoming and (now is None or upcoming[-1][0] <= now):
+            start, data = upcoming.pop()
+            line.inject(data, at=start)
+        elif data := line.advance(now):
+            sniffer.feed(data, last := now)
+    return sniffer.figures("port", last)
 
 
 def results(heard):

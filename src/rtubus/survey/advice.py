@@ -6,13 +6,10 @@ from typing import NamedTuple
 
 from rtubus.schedule.meter import REFERENCE
 from rtubus.schedule.statistics import LatencyStatistics
+from rtubus.survey.cures import adapter_advice, ms
 from rtubus.survey.figures import LineFigures, UnitFigures
 from rtubus.wire.timing import Timing
 
-HELD_BACK = 0.003
-"""More than a host's own delay in noticing a reply's last byte."""
-COMMON_DELAY = 0.015
-"""What every reply would show behind a USB adapter's 16 ms timer."""
 NOTABLE = 0.01
 """The share of a unit's exchanges that must fail or be late, and at least two, to be mentioned."""
 WORTHWHILE = 1.15
@@ -20,10 +17,6 @@ USUAL_BAUDS = (38400, 115200)
 GAINS = frozenset({"baud", "blocks", "gain"})
 """The topics that offer a gain. The others point to a fault."""
 NAMED = 6
-ADAPTER_CURE = (
-    "On Linux, write 1 to /sys/bus/usb-serial/devices/ttyUSB*/latency_timer; "
-    "in a TCP converter, shorten the packing interval."
-)
 
 
 class Advice(NamedTuple):
@@ -40,10 +33,6 @@ def advise(line: LineFigures) -> list[Advice]:
     noisy = any(advice.topic in ("noisy_line", "noisy_unit") for advice in faults)
     # A line that is already marginal gets worse at a higher rate.
     return [*faults, *(() if noisy else _baud(line)), *_blocks(line), *_gain(line)]
-
-
-def _ms(seconds: float) -> str:
-    return f"{seconds * 1e3:.1f} ms"
 
 
 def _names(units: Iterable[UnitFigures]) -> str:
@@ -114,25 +103,8 @@ def _noisy(line: LineFigures) -> Iterator[Advice]:
 
 
 def _adapter(line: LineFigures) -> Iterator[Advice]:
-    medians = _medians(line).values()
-    if line.overheard is not None and line.overheard.coarse:
-        yield Advice(
-            "adapter",
-            "Bytes reached this program late or in batches, so latencies are rough and silences "
-            f"were not judged. {ADAPTER_CURE}",
-        )
-    elif line.held >= HELD_BACK:
-        yield Advice(
-            "adapter",
-            f"Replies take {_ms(line.held)} longer to arrive than their bytes explain, as when an "
-            f"adapter holds them back for up to 16 ms. {ADAPTER_CURE}",
-        )
-    elif medians and min(medians) >= COMMON_DELAY and line.overheard is None:
-        yield Advice(
-            "adapter",
-            f"Even the quickest unit takes {_ms(min(medians))} to reply. Unless the devices are "
-            f"that slow, the adapter may be adding 16 ms to each. {ADAPTER_CURE}",
-        )
+    if text := adapter_advice(line):
+        yield Advice("adapter", text)
 
 
 def _slow(line: LineFigures) -> Iterator[Advice]:
@@ -144,7 +116,7 @@ def _slow(line: LineFigures) -> Iterator[Advice]:
 
     breaking = [unit for unit in line.units if breaks(unit.reads) or breaks(unit.writes)]
     if breaking:
-        windows = [f"{unit.name} ({_ms(unit.window or REFERENCE)})" for unit in breaking]
+        windows = [f"{unit.name} ({ms(unit.window or REFERENCE)})" for unit in breaking]
         yield Advice(
             "window",
             f"Replies came after the documented window from {_some(windows)}. A master with a "
@@ -156,7 +128,7 @@ def _slow(line: LineFigures) -> Iterator[Advice]:
         if unit.unit in medians and others and late(unit.reads):
             usual = statistics.median_low(others)
             if medians[unit.unit] >= 2 * usual:
-                slow.append(f"{unit.name} ({_ms(medians[unit.unit])} against {_ms(usual)})")
+                slow.append(f"{unit.name} ({ms(medians[unit.unit])} against {ms(usual)})")
     if slow:
         yield Advice(
             "slow_unit",
@@ -207,7 +179,7 @@ def _baud(line: LineFigures) -> Iterator[Advice]:
     faster = [baud for baud in line.bauds or () if baud > timing.baud][-1:]
     if line.bauds is None:
         faster = [baud for baud in USUAL_BAUDS if baud > timing.baud][:1]
-    if not faster or not time.data:
+    if not faster or not time.data or line.attachment.kind == "gateway":
         return
     new = Timing(faster[0], timing.parity, timing.stop_bits)
     wire, rest = time.data + time.framing, time.latency + time.timeouts

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import dataclass
+from typing import Literal
 
 from rtubus.profiles import Profile
 from rtubus.schedule.statistics import LatencyStatistics, LineTime
@@ -18,16 +19,39 @@ class Subject:
 
 
 @dataclass(frozen=True, kw_only=True)
+class Attachment:
+    """How a line is attached, as far as its port tells.
+
+    `setting` is the file that says how long the adapter holds bytes back, and `value` is in it.
+    """
+
+    kind: Literal["usb", "uart", "converter", "gateway", "unknown"] = "unknown"
+    setting: str | None = None
+    value: int | None = None
+
+
+@dataclass(frozen=True)
+class Hold:
+    """An adapter's delay: the period of a USB latency timer, or the wait of a UART's FIFO."""
+
+    cause: Literal["timer", "fifo"]
+    seconds: float
+
+
+@dataclass(frozen=True, kw_only=True)
 class SizeFigures:
-    """Reads of one size. `limit` is the most that the wire allows at the measured `latency`."""
+    """Reads of one size. `limit` is the most that the wire allows at the devices' `latency`.
+
+    Behind a gateway the wire cannot be told from the network, and there is no limit.
+    """
 
     registers: int
     reads: int
     latency: float
     reads_per_second: float
     registers_per_second: float
-    limit: float
-    share: float
+    limit: float | None
+    share: float | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +103,7 @@ class LineFigures:
     """`bauds` are the rates that every device can be set to, or None if that is not known.
 
     `held` is by how much the average reply took longer to arrive than its bytes explain.
+    `hold` is the adapter's delay, where its cause was found.
     """
 
     name: str
@@ -94,6 +119,8 @@ class LineFigures:
     units: tuple[UnitFigures, ...]
     sizes: tuple[SizeFigures, ...] = ()
     overheard: Overheard | None = None
+    attachment: Attachment = Attachment()
+    hold: Hold | None = None
 
 
 def common_bauds(profiles: Iterable[Profile | None]) -> tuple[int, ...] | None:

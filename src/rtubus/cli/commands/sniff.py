@@ -24,7 +24,7 @@ from rtubus.survey.sniff.sniffer import Heard, Sniffer
 from rtubus.tasks import plain_task_group
 from rtubus.wire.driver import Link
 from rtubus.wire.messages import describe_exception
-from rtubus.wire.ports import default_allowance
+from rtubus.wire.ports import default_allowance, framing_of
 from rtubus.wire.timing import PARITIES, Timing
 
 SHOW_EVERY = 0.1
@@ -74,6 +74,11 @@ def sniff(
     """
     if is_plant_file(port):
         raise ConfigError(f"{port} is not a port; a plant file goes after --plant")
+    if framing_of(port) == "tcp":
+        raise ConfigError(
+            f"{port} cannot be listened to: a Modbus TCP gateway passes on only the replies to its "
+            "own requests. Wire an adapter to the line, or a converter for socket://"
+        )
     if summary and form == "jsonl":
         raise ConfigError("jsonl has only the exchanges; for the figures, use --format json")
     given = {name: value for name, value in line.items() if value is not None}

@@ -50,11 +50,11 @@ def _sizes(line: LineFigures) -> Figure:
         figure.subplots(1, 2), ("Reads a second", "Registers a second"), (False, True), strict=True
     ):
         scales = [(size, size.registers if per_register else 1) for size in line.sizes]
-        limits = [size.limit * scale for size, scale in scales]
+        limits = [size.limit * scale for size, scale in scales if size.limit]
         rates = [size.reads_per_second * scale for size, scale in scales]
-        bars = axes.bar(labels, limits, width=0.7, color=GREY, label="wire limit")
-        axes.bar(labels, rates, width=0.5, color=BLUE, label="measured")
-        axes.bar_label(bars, [f"{rate:,.0f}" for rate in rates], padding=2, color=BLUE)
+        behind = axes.bar(labels, limits, 0.7, color=GREY, label="wire limit") if limits else None
+        bars = axes.bar(labels, rates, width=0.5, color=BLUE, label="measured")
+        axes.bar_label(behind or bars, [f"{rate:,.0f}" for rate in rates], padding=2, color=BLUE)
         axes.set(title=title, xlabel="registers in a frame")
         axes.margins(y=0.15)
         axes.grid(axis="y")

@@ -44,10 +44,9 @@ def headlines(line: LineFigures) -> list[tuple[str, str]]:
     ]
     if line.sizes:
         best = max(line.sizes, key=lambda size: size.registers_per_second)
-        figures += [
-            (f"{best.registers_per_second:,.0f}", "registers a second at best"),
-            (f"{best.share:.1%}", "of the wire limit at that size"),
-        ]
+        figures.append((f"{best.registers_per_second:,.0f}", "registers a second at best"))
+        if best.share is not None:
+            figures.append((f"{best.share:.1%}", "of the wire limit at that size"))
     if line.overheard is not None:
         figures += [
             (f"{line.load:.0%}", "of the line in use"),
@@ -98,18 +97,26 @@ def _sizes(line: LineFigures) -> Section:
         (
             str(size.registers),
             f"{size.reads_per_second:.1f}",
-            f"{size.limit:.1f}",
-            f"{size.share:.1%}",
+            "-" if size.limit is None else f"{size.limit:.1f}",
+            "-" if size.share is None else f"{size.share:.1%}",
             f"{size.registers_per_second:,.0f}",
         )
         for size in line.sizes
     ]
+    note = "The limit is one read for each request + measured latency + reply + t3.5."
+    if line.hold is not None:
+        note += " It leaves out the adapter's delay, which the latencies below include."
+    elif line.attachment.kind == "gateway":
+        note = (
+            "Over Modbus TCP no limit is known. Latencies include the network and the gateway, "
+            f"less the frames' time on a wire at {line.timing}."
+        )
     return Section(
         "sizes",
         "Rate by frame size",
         ("registers", "reads/s", "limit", "share", "registers/s"),
         rows,
-        "The limit is one read for each request + measured latency + reply + t3.5.",
+        note,
     )
 
 

@@ -16,6 +16,8 @@ class Piece(NamedTuple):
 
     The acknowledgement of function 5 or 6 equals its request, and is given as a request.
     `timed` says that a read of the port ended within it, without which its times are a guess.
+    `sharp` says that one ended before its last byte, while bytes still flowed. An adapter has then
+    had no time to hold that read back, so its times are right to a character.
     `lag` is how long after its end its last byte reached us.
     """
 
@@ -24,6 +26,7 @@ class Piece(NamedTuple):
     start: float
     end: float
     timed: bool
+    sharp: bool
     lag: float
 
 
@@ -87,7 +90,8 @@ class Framer:
         # Noise need not come back to back, as a frame's bytes do.
         end = ends[-1] if kind == "noise" else start + size * self._character
         timed = any(stamp.followed_by == 0 for stamp in stamps)
-        return Piece(kind, data, start, end, timed, stamps[-1].read_at - end)
+        sharp = kind != "noise" and any(stamp.followed_by == 0 for stamp in stamps[:-1])
+        return Piece(kind, data, start, end, timed, sharp, stamps[-1].read_at - end)
 
 
 def _recognise(data: bytes, final: bool) -> tuple[Kind, int] | None:

@@ -7,6 +7,7 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from rtubus.schedule.meter import Histogram, Meter
+from rtubus.survey.adapter import attachment_of
 from rtubus.survey.figures import (
     LineFigures,
     Overheard,
@@ -18,16 +19,11 @@ from rtubus.survey.sniff.estimate import Demand
 from rtubus.survey.sniff.framing import Framer, Piece
 from rtubus.survey.sniff.naming import Named, Namer
 from rtubus.survey.sniff.pairing import GLITCH, Exchange, Pairer, Result
+from rtubus.survey.sniff.silences import Silences
 from rtubus.wire.driver import Link
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.messages import BROADCAST
 from rtubus.wire.timing import REST
-
-TOLERANCE = 0.0005
-"""By how much a silence must fall short, or by one character if that is more, to be counted."""
-HELD = 0.002
-COARSE = 0.2
-"""Timing is coarse if this share of frames came `HELD` late or more."""
 
 _OUTCOMES: dict[Result, Outcome] = {
     "replied": Outcome.REPLIED,
@@ -65,6 +61,7 @@ class Sniffer:
         self._namer = Namer(self._subjects, link.late_window)
         self._meter = Meter(link.timing, now)
         self._demand = Demand(link.timing)
+        self._silences = Silences(link.timing)
         self._units: defaultdict[int, _Unit] = defaultdict(_Unit)
         self._counts: Counter[str] = Counter()
         self._last: Piece | None = None
@@ -93,7 +90,6 @@ class Sniffer:
         latencies = {u.unit: u.reads.total / u.reads.count for u in units if u.reads.count}
         usual = meter.split(now).latency / max(sum(unit.replies for unit in units), 1)
         frames, seconds = self._demand.cost(dict.fromkeys(profiles, usual) | latencies, profiles)
-        coarse = counts["held"] > COARSE * counts["frames"]
         elapsed = now - meter.started
         return LineFigures(
             name=self._name,
@@ -107,11 +103,9 @@ class Sniffer:
             held=0.0,
             noise_bytes=counts["noise_bytes"],
             units=units,
+            attachment=attachment_of(port),
             overheard=Overheard(
-                judged=0 if coarse else counts["judged"],
-                early=0 if coarse else counts["early"],
-                unrested=0 if coarse else counts["unrested"],
-                coarse=coarse,
+                **self._silences.verdict()._asdict(),
                 uncertain=counts["uncertain"],
                 stray=counts["stray"] + counts["late"],
                 other=counts["other"],
@@ -128,25 +122,16 @@ class Sniffer:
         for piece in pieces:
             exchanges = list(self._pairer.take(piece))
             is_answer = any(exchange.answer is piece for exchange in exchanges)
-            if piece.kind == "request" and not is_answer:
-                self._judge_silence(piece)
+            if piece.kind == "request" and not is_answer and self._last is not None:
+                self._silences.add(self._last, piece)
             if piece.kind == "noise":
                 self._counts["noise_bytes"] += len(piece.data)
             else:
-                self._counts["frames"] += 1
-                self._counts["held"] += not piece.timed or piece.lag > HELD + self._timing.character
+                self._silences.hear(piece)
             if piece.kind != "noise" or len(piece.data) > GLITCH:
                 self._last = piece
             heard += map(self._book, exchanges)
         return heard
-
-    def _judge_silence(self, request: Piece) -> None:
-        if self._last is None or not (self._last.timed and request.timed):
-            return
-        gap = request.start - self._last.end + max(TOLERANCE, self._timing.character)
-        self._counts["judged"] += 1
-        self._counts["early"] += gap < self._timing.t35
-        self._counts["unrested"] += self._last.kind == "noise" and gap < REST
 
     def _book(self, exchange: Exchange) -> Heard:
         result, request = exchange.result, exchange.request
