@@ -14,6 +14,7 @@ from setuptools.command.build_ext import build_ext
 
 CSRC = Path(__file__).parent / "csrc"
 HAS_ENGINE = os.name == "posix"
+POSIX_ONLY = ("engine.c", "wait.c")
 HEADERS = ["crc.h", "frame.h", "exchange.h", "stage.h"] + ["engine.h"] * HAS_ENGINE
 
 # cffi gives up the GIL around every call. Ours never wait for the line and take microseconds,
@@ -48,7 +49,7 @@ class BuildCore(build_ext):
     def build_extension(self, ext: Extension) -> None:
         glue = Path(self.build_temp) / "glue.c"
         write_glue(ext.name, glue)
-        sources = [name for name in ext.sources if HAS_ENGINE or not name.endswith("engine.c")]
+        sources = [name for name in ext.sources if HAS_ENGINE or not name.endswith(POSIX_ONLY)]
         ext.sources = [*sources, str(glue)]
         if HAS_ENGINE:
             ext.extra_compile_args = ["-std=c11", "-O2", "-pthread"]

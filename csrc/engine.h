@@ -1,5 +1,6 @@
-/* A thread that drives a stage on a descriptor. The only POSIX part; it never touches Python.
- * One other thread may call these functions. None of them waits for the line. */
+/* A thread that drives a stage on a descriptor. With wait.c, the only POSIX part; it never touches
+ * Python. One other thread may call these functions. None waits for the line, except that
+ * rtu_engine_stop lets a write that blocks finish. */
 #ifndef RTU_ENGINE_H
 #define RTU_ENGINE_H
 

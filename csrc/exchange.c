@@ -130,6 +130,12 @@ static int64_t silent_at(const rtu_exchange *x)
     return is_tcp(x) ? rtu_mbap_silent_at(x) : rtu_serial_silent_at(x);
 }
 
+static void settle_if_silent(rtu_exchange *x, int64_t now_ns)
+{
+    if (x->rx_size > 0 && now_ns >= silent_at(x))
+        (is_tcp(x) ? rtu_mbap_settle : rtu_serial_settle)(x, now_ns);
+}
+
 static rtu_outcome outcome_at_deadline(const rtu_exchange *x)
 {
     if (!awaits_reply(x))
@@ -179,7 +185,8 @@ void rtu_exchange_receive(rtu_exchange *x, const uint8_t *data, size_t size, int
         return;
     /* Others' traffic that leaves us time to send now and then does not jam the line. */
     int64_t enough_ns = later(x->timing.rest_ns + rtu_held_ns(x, RTU_LARGEST_FIFO), x->wanted_ns);
-    if (!x->busy && now_ns >= later(x->last_byte_ns + enough_ns, x->foreign_until_ns))
+    bool held_up = x->busy || (is_tcp(x) && x->rx_size > 0);
+    if (!held_up && now_ns >= later(x->last_byte_ns + enough_ns, x->foreign_until_ns))
         x->active_since_ns = now_ns;
     x->last_byte_ns = later(x->last_byte_ns, now_ns);
     while (size > 0) {
@@ -193,13 +200,13 @@ void rtu_exchange_receive(rtu_exchange *x, const uint8_t *data, size_t size, int
 
 int64_t rtu_exchange_advance(rtu_exchange *x, int64_t now_ns)
 {
-    if (x->rx_size > 0 && now_ns >= silent_at(x))
-        (is_tcp(x) ? rtu_mbap_settle : rtu_serial_settle)(x, now_ns);
+    settle_if_silent(x, now_ns);
     int64_t deadline_ns = later(x->deadline_ns, x->patient_until_ns);
     if (x->busy && x->rx_size == 0 && now_ns >= deadline_ns)
         rtu_finish(x, outcome_at_deadline(x), now_ns);
     else if (x->busy && now_ns >= x->give_up_ns)
         rtu_finish(x, x->rx_size > 0 || !is_tcp(x) ? RTU_BABBLE : RTU_TIMEOUT, now_ns);
+    settle_if_silent(x, now_ns); /* with no reply awaited, a shorter silence will do */
 
     int64_t next_ns = x->rx_size > 0 ? silent_at(x) : x->busy ? deadline_ns : RTU_NEVER;
     return x->busy ? sooner(next_ns, x->give_up_ns) : next_ns;

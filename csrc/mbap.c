@@ -33,7 +33,9 @@ static bool fits(const rtu_job *job, const uint8_t *frame, size_t size)
 {
     if (job->reply_size == 0 && !memcmp(frame, job->request, 2))
         return true;
-    return rtu_frame_parse(frame, size, RTU_REPLY) == (int)size && rtu_answers(job, frame, size);
+    uint8_t header[] = {1, frame[1], frame[2]}; /* on a serial line, unit 0 never replies */
+    return rtu_frame_length(header, sizeof header, RTU_REPLY) == (int)size &&
+           rtu_answers(job, frame, size);
 }
 
 /* A gateway serves one request at a time, so ours only starts when it has answered those that we

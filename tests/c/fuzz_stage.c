@@ -1,4 +1,4 @@
-/* A libFuzzer target for the parser, the exchange and the stage. The input is a script of moves by
+/* A libFuzzer target for the parser, both framings and the stage. The input is a script of moves by
  * the scheduler and by the line, so that intact replies, echoes and strays are a byte or two away
  * instead of behind a CRC. judge.c holds the invariants. */
 #include <string.h>
@@ -27,7 +27,7 @@ static uint8_t take_unit(script *s)
     return units[take(s) % sizeof units];
 }
 
-static void make_request(script *s, rtu_job *job)
+static void make_request(const judge *j, script *s, rtu_job *job)
 {
     static const uint8_t functions[] = {3, 6, 16, 1, 2, 4, 5, 15, 8, 43};
     uint8_t *p = job->request;
@@ -47,7 +47,7 @@ static void make_request(script *s, rtu_job *job)
         size = 2 + take(s) % 5u;
         job->reply_size = 0;
     }
-    if (p[0] == 0)
+    if (p[0] == 0 && j->timing.framing == RTU_FRAMING_RTU)
         job->reply_size = 0;
     job->size = (uint16_t)seal(p, size);
 }
@@ -71,12 +71,16 @@ static void add_jobs(judge *j, script *s)
 {
     rtu_job job = {0};
     uint8_t flags = take(s);
-    make_request(s, &job);
+    make_request(j, s, &job);
     job.timeout_ns = take(s) * MS;
     job.prompt = flags & 1;
     job.linger = flags & 2;
     job.gap_ns = flags & 4 ? take(s) * MS : 0;
     job.unit_gap_ns = flags & 8 ? take(s) * MS : 0;
+    uint8_t waits = take(s);
+    job.patience_ns = waits & 1 ? take(s) * MS : 0;
+    job.listen_ns = waits & 2 ? take(s) * MS : 0;
+    job.rest_after_exception = waits & 4;
     if (flags == 0xFF) {
         job.size = take(s) & 1 ? RTU_MAX_FRAME + 1 : job.size % 4;
     } else if (flags == 0xFE) {
@@ -92,7 +96,7 @@ static size_t make_bytes(const judge *j, script *s, uint8_t *p)
     rtu_job job = j->last_sent;
     uint8_t choice = take(s);
     if (choice & 0x80 || job.size == 0)
-        make_request(s, &job);
+        make_request(j, s, &job);
     size_t size = job.size;
     memcpy(p, job.request, size);
     switch (choice & 3) {
@@ -117,6 +121,11 @@ static size_t make_bytes(const judge *j, script *s, uint8_t *p)
     }
     if (choice & 8)
         seal(p, size - 2);
+    if (j->timing.framing == RTU_FRAMING_TCP && !(choice & 32)) {
+        size = wrap(p, (uint16_t)(j->transaction - (choice & 64 ? take(s) % 4 : 0)), p, size);
+        if ((choice & 12) == 12)
+            p[take(s) % 6] ^= take(s);
+    }
     return choice & 16 ? 1 + take(s) % size : size;
 }
 
@@ -139,21 +148,26 @@ static void answer_well(judge *j, script *s)
     bool untouched = j->in_flight && j->heard_size == 0 && j->now_ns <= j->request_end_ns;
     if (!untouched || job->reply_size == 0 || j->echo == RTU_ECHO_UNKNOWN)
         return;
-    uint8_t reply[RTU_MAX_FRAME];
-    size_t size = make_reply(s, job, reply), first = take(s) % size;
-    if (j->echo == RTU_ECHO_YES)
+    uint8_t reply[RTU_MAX_PACKET];
+    size_t size = make_reply(s, job, reply);
+    if (j->timing.framing == RTU_FRAMING_TCP)
+        size = wrap(reply, j->transaction, reply, size);
+    else if (j->echo == RTU_ECHO_YES)
         judge_receive(j, job->request, job->size);
+    size_t first = take(s) % size;
+    int64_t listen_ns = job->listen_ns;
     judge_wait(j, j->request_end_ns - j->now_ns, false);
     judge_receive(j, reply, first);
     judge_wait(j, first > 0 ? j->timing.rest_ns + j->timing.allowance_ns - 1 : 0, false);
     j->last_outcome = -1;
     judge_receive(j, reply + first, size - first);
+    judge_wait(j, listen_ns, false);
     CHECK(j->last_outcome == RTU_REPLIED);
 }
 
 static void move(judge *j, script *s)
 {
-    uint8_t bytes[2 * RTU_RX_SIZE];
+    uint8_t bytes[8 * RTU_MAX_PACKET];
     size_t size = 0;
     switch (take(s) % 10) {
     case 0:
@@ -228,7 +242,7 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
     }
 
     script s = {data, size};
-    uint8_t line = take(&s);
+    uint8_t line = take(&s), link = take(&s);
     int64_t baud = bauds[line & 3];
     rtu_timing timing = {
         .character_ns = 10000 * MS / baud,
@@ -236,8 +250,11 @@ int LLVMFuzzerTestOneInput(const uint8_t *data, size_t size)
         .rest_ns = 20 * MS,
         .allowance_ns = allowances_ns[line >> 2 & 3],
         .late_window_ns = 500 * MS,
+        .held_bytes = link & 1 ? RTU_LARGEST_FIFO : link & 2 ? RTU_MAX_FRAME : 0,
+        .framing = link & 4 ? RTU_FRAMING_TCP : RTU_FRAMING_RTU,
     };
     judge_start(&j, &timing, (rtu_echo)((line >> 4 & 3) % 3));
+    j.writes_block = link & 8;
     while (s.size > 0)
         move(&j, &s);
     judge_finish(&j, line & 0x80);

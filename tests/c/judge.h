@@ -5,7 +5,8 @@
 
 #include "stage.h"
 
-/* Jobs must keep within these, which bound how long one may take. */
+/* Jobs must keep within these, which bound how long one may take. The first is also for patience
+ * and listening. */
 #define LONGEST_TIMEOUT_NS INT64_C(255000000)
 #define LONGEST_GAP_NS INT64_C(255000000)
 
@@ -20,6 +21,7 @@ typedef struct {
     rtu_stage stage;
     rtu_timing timing;
     rtu_echo echo;
+    bool writes_block; /* until the frame has left */
     int64_t now_ns;
 
     judged_job jobs[RTU_MAX_JOBS];
@@ -29,9 +31,10 @@ typedef struct {
     int64_t progress_ns; /* when a job was last sent or ended */
 
     rtu_job last_sent;
-    bool in_flight;
+    bool in_flight, hurried, out_of_step;
+    uint16_t transaction;
     int last_outcome;
-    int64_t request_end_ns, heard_ns, noise_ns;
+    int64_t request_end_ns, left_by_ns, heard_ns, noise_ns;
     size_t heard_size; /* the latest bytes since the last request */
     uint8_t heard[HEARD_SIZE];
 } judge;

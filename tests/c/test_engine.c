@@ -1,6 +1,7 @@
 /* The engine's thread against a device's thread, on sockets and ptys, for the sanitizers to watch.
  * Nothing here depends on speed: a slow machine only gives more timeouts. */
 #define _GNU_SOURCE /* ptsname, cfmakeraw */
+#include <errno.h>
 #include <fcntl.h>
 #include <poll.h>
 #include <pthread.h>
@@ -12,20 +13,19 @@
 #include "engine.h"
 #include "support.h"
 
-enum { JOBS = 600, REQUEST_SIZE = 8, REGISTERS = 8, PATIENCE_MS = 20000 };
+enum { JOBS = 600, REQUEST_SIZE = 8, REGISTERS = 8, PATIENCE_MS = 20000, FLOOD_SIZE = 3000 };
 
-typedef enum { STOP_WHEN_DONE, STOP_MIDWAY, UNPLUG_MIDWAY } ending;
+typedef enum { STOP_WHEN_DONE, STOP_MIDWAY, UNPLUG_MIDWAY, OUT_OF_STEP_MIDWAY } ending;
 
 typedef struct {
     int master, device;
     ending ending;
+    rtu_framing framing;
     rtu_engine *engine;
     uint32_t added, reported, replied;
     uint8_t outcomes[JOBS + 1]; /* by id, plus 1 */
     bool heard[JOBS + 1];       /* by the device */
 } rig;
-
-static const rtu_timing timing = {10000, 100000, 1 * MS, 1 * MS, 5 * MS};
 
 static void open_sockets(rig *r)
 {
@@ -47,12 +47,40 @@ static void open_pty(rig *r)
     CHECK(tcsetattr(r->master, TCSANOW, &mode) == 0);
 }
 
-static bool read_request(int fd, uint8_t *request)
+/* Gives the request as an RTU frame in either framing. */
+static bool read_request(const rig *r, uint8_t *request, uint16_t *transaction)
 {
-    for (ssize_t have = 0, size; have < REQUEST_SIZE; have += size)
-        if ((size = read(fd, request + have, (size_t)(REQUEST_SIZE - have))) <= 0)
+    uint8_t bytes[REQUEST_SIZE + 4];
+    ssize_t wanted = r->framing == RTU_FRAMING_TCP ? REQUEST_SIZE + 4 : REQUEST_SIZE;
+    for (ssize_t have = 0, size; have < wanted; have += size)
+        if ((size = read(r->device, bytes + have, (size_t)(wanted - have))) <= 0)
             return false;
+    *transaction = (uint16_t)(bytes[0] << 8 | bytes[1]);
+    if (r->framing == RTU_FRAMING_TCP) {
+        memcpy(request, bytes + 6, REQUEST_SIZE - 2);
+        seal(request, REQUEST_SIZE - 2);
+    } else {
+        memcpy(request, bytes, REQUEST_SIZE);
+    }
     return true;
+}
+
+/* Spoil a reply as a line or a gateway might, and return its new size. */
+static size_t spoil(const rig *r, unsigned id, uint16_t transaction, uint8_t *reply, size_t size)
+{
+    if (r->framing == RTU_FRAMING_TCP) {
+        size_t orphan = id % 31 ? 0 : wrap(reply + size + 4, transaction - 1, reply, size);
+        size = wrap(reply, transaction, reply, size);
+        reply[2] = r->ending == OUT_OF_STEP_MIDWAY && id > 50;
+        return size + orphan;
+    }
+    if (id % 37 == 0)
+        reply[5] ^= 1;
+    if (id % 31 == 0) {
+        memmove(reply + 1, reply, size++);
+        reply[0] = 0xFF;
+    }
+    return id % 101 ? size : FLOOD_SIZE;
 }
 
 /* A job's id is the address that it reads, and chooses its fault. */
@@ -60,22 +88,18 @@ static void *serve(void *argument)
 {
     rig *r = argument;
     uint8_t request[REQUEST_SIZE];
-    for (unsigned last = 0, count = 0; read_request(r->device, request); count++) {
+    uint16_t transaction;
+    for (unsigned last = 0, count = 0; read_request(r, request, &transaction); count++) {
         unsigned id = (unsigned)request[2] << 8 | request[3];
         CHECK(rtu_crc(request, REQUEST_SIZE) == 0 && id > last && id <= JOBS);
         r->heard[last = id] = true;
         if (r->ending == UNPLUG_MIDWAY && count == 20)
             break;
-        uint8_t bytes[3 * RTU_RX_SIZE] = {0xFF, request[0], 3, 2 * REGISTERS}, *reply = bytes + 1;
-        size_t size = seal(reply, 3 + 2 * REGISTERS), first = id % 3 ? size : 4;
         if (id % 41 == 0)
             continue;
-        if (id % 37 == 0)
-            reply[5] ^= 1;
-        if (id % 31 == 0)
-            reply--, size++;
-        if (id % 101 == 0)
-            size = sizeof bytes - 1;
+        uint8_t reply[FLOOD_SIZE] = {request[0], 3, 2 * REGISTERS};
+        size_t size = spoil(r, id, transaction, reply, seal(reply, 3 + 2 * REGISTERS));
+        size_t first = id % 3 ? size : 4;
         if (write(r->device, reply, first) < 0 || write(r->device, reply + first, size - first) < 0)
             break;
     }
@@ -90,6 +114,8 @@ static bool add(rig *r)
         .id = id,
         .reply_size = 5 + 2 * REGISTERS,
         .timeout_ns = 10 * MS,
+        .patience_ns = id % 82 ? 0 : 30 * MS,
+        .listen_ns = id % 7 ? 0 : MS / 2,
         .prompt = id % 4 == 0,
         .linger = id % 53 == 0,
         .request = {(uint8_t)(1 + id % 16), 3, (uint8_t)(id >> 8), (uint8_t)id, 0, REGISTERS},
@@ -136,6 +162,18 @@ static void check_alarm(rig *r)
     collect(r);
 }
 
+/* As a caller that awaits each reply: the engine is not always poked for these. */
+static void ask_one_by_one(rig *r)
+{
+    while (r->added < 15) {
+        CHECK(add(r));
+        while (r->reported < r->added) {
+            await_news(r);
+            collect(r);
+        }
+    }
+}
+
 static void schedule(rig *r)
 {
     uint32_t goal = r->ending == STOP_MIDWAY ? JOBS / 4 : JOBS - 1;
@@ -156,12 +194,18 @@ static void *run_line(void *argument)
 {
     rig *r = argument;
     pthread_t device;
+    /* A piece of a packet may be long in coming on a slow machine, and must not end the stream. */
+    int64_t late_window_ns = r->framing == RTU_FRAMING_TCP ? PATIENCE_MS * MS : 5 * MS;
+    rtu_timing timing = {10000, 100000, MS, MS, late_window_ns, RTU_LARGEST_FIFO, r->framing};
     CHECK(fcntl(r->master, F_SETFL, O_NONBLOCK) == 0);
     CHECK(pthread_create(&device, NULL, serve, r) == 0);
     CHECK((r->engine = rtu_engine_start(r->master, &timing, RTU_ECHO_UNKNOWN)) != NULL);
     check_alarm(r);
+    ask_one_by_one(r);
     schedule(r);
-    CHECK((rtu_engine_error(r->engine) != 0) == (r->ending == UNPLUG_MIDWAY));
+    CHECK((rtu_engine_error(r->engine) != 0) == (r->ending >= UNPLUG_MIDWAY));
+    CHECK((rtu_engine_error(r->engine) == EPROTO) == (r->ending == OUT_OF_STEP_MIDWAY));
+    CHECK(rtu_engine_ever_answered(r->engine));
     rtu_engine_stop(r->engine);
     rtu_engine_stop(r->engine);
     collect(r);
@@ -186,15 +230,17 @@ static int open_descriptors(void)
 
 int main(void)
 {
-    enum { LINES = 6 };
+    enum { RTU_LINES = 6, LINES = RTU_LINES + 4 };
     static rig rigs[LINES];
     pthread_t threads[LINES];
     int before = open_descriptors();
     unsigned replied = 0, reported = 0;
     signal(SIGPIPE, SIG_IGN); /* for the devices' threads */
     for (int i = 0; i < LINES; i++) {
-        (i % 2 ? open_pty : open_sockets)(&rigs[i]);
-        rigs[i].ending = (ending)(i / 2);
+        bool tcp = i >= RTU_LINES;
+        (i % 2 && !tcp ? open_pty : open_sockets)(&rigs[i]);
+        rigs[i].framing = tcp ? RTU_FRAMING_TCP : RTU_FRAMING_RTU;
+        rigs[i].ending = (ending)(tcp ? i - RTU_LINES : i / 2);
         CHECK(pthread_create(&threads[i], NULL, run_line, &rigs[i]) == 0);
     }
     for (int i = 0; i < LINES; i++) {

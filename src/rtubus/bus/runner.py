@@ -15,7 +15,7 @@ from rtubus.schedule.unit import Unit
 from rtubus.wire.connect import Connector
 from rtubus.wire.driver import Driver, HungUp, OutOfStep
 from rtubus.wire.oddities import wrong_mode
-from rtubus.wire.trace import Tracer
+from rtubus.wire.trace import Tracer, is_tracing
 
 log = logging.getLogger("rtubus")
 
@@ -46,7 +46,7 @@ class Runner:
         self.name = settings.name
         self.now = connector.now
         self._scheduler = Scheduler(settings, self.now())
-        self._scheduler.trace = Tracer(settings.name, settings.link.timing, self.wall_time)
+        self._tracer = Tracer(settings.name, settings.link.timing, self.wall_time)
         self.reads, self.writes = self._scheduler.reads, self._scheduler.writes
         self.unit, self.forget = self._scheduler.unit, self._scheduler.forget
         self.framing = settings.link.framing
@@ -102,6 +102,7 @@ class Runner:
         if self._driver is None:
             return
         now = self.now()
+        self._scheduler.trace = self._tracer if is_tracing() else None
         self._due = self._scheduler.turn(self._driver, now)
         self._driver.alarm(self._due)
         # A converter that takes each connection and drops it must not fill the log.

@@ -1,6 +1,7 @@
 """What the three drivers have in common: their interface, and the way in and out of the C core."""
 
 import math
+import struct
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -18,6 +19,11 @@ Framing = Literal["rtu", "tcp"]
 _OUTCOMES = {int(outcome): outcome for outcome in Outcome}
 _ECHO_CODES = {None: lib.RTU_ECHO_UNKNOWN, False: lib.RTU_ECHO_NO, True: lib.RTU_ECHO_YES}
 _ECHOES = {code: echo for echo, code in _ECHO_CODES.items()}
+
+# `rtu_job` and the head of `rtu_report`. One struct call costs a fraction of cffi's field by field.
+JOB = struct.Struct(f"IHHqqqqq???{lib.RTU_MAX_FRAME}s")
+REPORT = struct.Struct("IBBHqqq")
+_REPORT_SIZE: int = ffi.sizeof("rtu_report")
 
 
 class HungUp(PortLost):
@@ -58,10 +64,15 @@ class Driver(ABC):
     """Moves bytes between an open port and the C core, until the port is lost or closed."""
 
     low_latency: bool | None = None
+    _add: Callable[[Any], bool]
+    _collect: Callable[[Any], int]
+    """The way into the core and out of it, with an `rtu_job *` and an `rtu_report[]`."""
 
     def __init__(self) -> None:
         self._job = ffi.new("rtu_job *")
         self._reports = ffi.new("rtu_report[]", lib.RTU_MAX_REPORTS)
+        self._job_bytes = memoryview(ffi.buffer(self._job))
+        self._report_bytes = ffi.buffer(self._reports)
 
     @abstractmethod
     async def run(self, on_news: Callable[[], None]) -> NoReturn:
@@ -87,16 +98,12 @@ class Driver(ABC):
     async def aclose(self) -> None:
         """Release the port, after `stop` and the last `collect`."""
 
-    @abstractmethod
-    def _add(self, job: Any) -> bool: ...
-
-    @abstractmethod
-    def _collect(self, reports: Any) -> int: ...
-
     def add(self, job: Job) -> None:
         """Stage a job behind the others."""
         frame = job.request.frame
-        self._job[0] = (
+        JOB.pack_into(
+            self._job_bytes,
+            0,
             job.id,
             len(frame),
             job.request.reply_size,
@@ -115,18 +122,13 @@ class Driver(ABC):
 
     def collect(self) -> list[Report]:
         """Every report since the last call, oldest first."""
-        return [
-            Report(
-                report.id,
-                _OUTCOMES[report.outcome],
-                _ECHOES[report.echo],
-                ffi.buffer(report.bytes, report.size)[:],
-                report.sent_ns / 1e9,
-                report.first_ns / 1e9,
-                report.ended_ns / 1e9,
-            )
-            for report in self._reports[0 : self._collect(self._reports)]
-        ]
+        reports, raw = [], self._report_bytes
+        for start in range(0, self._collect(self._reports) * _REPORT_SIZE, _REPORT_SIZE):
+            id, outcome, echo, size, sent, first, ended = REPORT.unpack_from(raw, start)
+            data = raw[start + REPORT.size : start + REPORT.size + size]
+            head = id, _OUTCOMES[outcome], _ECHOES[echo], data
+            reports.append(tuple.__new__(Report, (*head, sent / 1e9, first / 1e9, ended / 1e9)))
+        return reports
 
 
 def to_ns(seconds: float) -> int:

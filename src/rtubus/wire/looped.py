@@ -3,6 +3,7 @@
 import math
 from abc import abstractmethod
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NoReturn
 
 import anyio
@@ -17,6 +18,7 @@ class LoopedDriver(Driver):
         self._name, self._now = name, now
         self._stage = ffi.new("rtu_stage *")
         lib.rtu_stage_init(self._stage, *link.for_core(), to_ns(now()))
+        self._add, self._collect = self._add_and_stir, partial(lib.rtu_stage_collect, self._stage)
         self._alarm = math.inf
         self._stirred = False
         self._sleep: anyio.CancelScope | None = None
@@ -90,11 +92,8 @@ class LoopedDriver(Driver):
     def stop(self) -> None:
         lib.rtu_stage_abort(self._stage, to_ns(self._now()))
 
-    def _add(self, job: Any) -> bool:
+    def _add_and_stir(self, job: Any) -> bool:
         added = bool(lib.rtu_stage_add(self._stage, job, to_ns(self._now())))
         if self._stage.job_count <= 1:
             self._stir()
         return added
-
-    def _collect(self, reports: Any) -> int:
-        return int(lib.rtu_stage_collect(self._stage, reports))

@@ -3,12 +3,14 @@
 import logging
 from collections.abc import Callable
 from datetime import datetime
+from functools import partial
 
 from rtubus.wire.jobs import Outcome, Report
 from rtubus.wire.messages import Request, describe_exception, overheard
 from rtubus.wire.timing import Timing
 
 log = logging.getLogger("rtubus.trace")
+is_tracing = partial(log.isEnabledFor, logging.DEBUG)
 
 _MEANINGS = {
     Outcome.TIMEOUT: "no reply",
@@ -34,7 +36,7 @@ class Tracer:
         self._held: list[Report] = []
 
     def __call__(self, request: Request | None, report: Report) -> None:
-        if not log.isEnabledFor(logging.DEBUG) or report.outcome is Outcome.RETURNED:
+        if report.outcome is Outcome.RETURNED:
             return
         if request is None:
             self._held.append(report)
