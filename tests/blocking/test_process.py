@@ -21,7 +21,7 @@ room.write("r.d", 1)
 
 def test_a_program_that_never_closes_its_bus_exits_and_pays_what_it_owes(host):
     line = controller_line(1, "x34")
-    command = [sys.executable, "-X", "dev", "-c", FORGETFUL, host.pty(line).name]
+    command = [sys.executable, "-W", "error", "-c", FORGETFUL, host.pty(line).name]
     done = subprocess.run(command, capture_output=True, text=True, timeout=60)
     assert (done.returncode, done.stderr) == (0, "")
     assert line.devices[0].checksums_written == 1

@@ -9,7 +9,7 @@ import anyio
 from rtubus.bus.calls import Calls
 from rtubus.bus.checks import as_table, flag, names_of, seconds
 from rtubus.bus.device import Device, declaration_of
-from rtubus.bus.needs import raw_needs
+from rtubus.bus.needs import raw_read
 from rtubus.bus.polling import Polls, PollStream, Subscription
 from rtubus.bus.raw_writing import check_registers, other_write, raw_writes
 from rtubus.bus.reading import CLEARED, may_have_cleared, select
@@ -24,8 +24,6 @@ from rtubus.schedule.writes.write import WriteResult
 from rtubus.wire import messages
 
 LONGEST_PERIOD = 366 * 86400
-
-_READ_FUNCTIONS = {table: table.read_function for table in Table}
 
 
 class Bus:
@@ -56,28 +54,27 @@ class Bus:
         device is split. With `max_age`, a frame that is under way or that many seconds old may
         answer, unless the unit has been written to since.
         """
-        function = _READ_FUNCTIONS[as_table(table)]
         if type(priority) is not Priority:
             priority = as_priority(priority)
-        state = self._unit(unit)
-        messages.check_range(address, count)
-        messages.check_count(function, count)
-        needs, joins = raw_needs(self._units.profile(unit), function, address, count), False
+        state, profile = self._unit(unit), self._units.profile(unit)
+        try:
+            in_order, needs, clears = raw_read(profile, table, address, count)
+        except TypeError:  # the cache cannot hash an argument, and the checks behind it say which
+            in_order, needs, clears = raw_read.__wrapped__(profile, table, address, count)
         if max_age is not None:
             max_age = seconds("max_age", max_age, most=math.inf)
             self._calls.check_open()
-            if cached := self._units.cached(unit, function, address, count, max_age):
+            if cached := self._units.cached(unit, in_order[0].function, address, count, max_age):
                 await anyio.lowlevel.checkpoint()
                 return list(cached)
-            joins = not any(need.once for need in needs)
-        began = self._runner.now()
-        samples = await self._calls.read(state, frozenset(needs), priority, joins=joins)
+        began, joins = self._runner.now(), max_age is not None and not clears
+        samples = await self._calls.read(state, needs, priority, joins=joins, clears=clears)
         values: list[int] = []
-        for need in needs:
+        for need in in_order:
             sample = samples[need]
             if isinstance(sample, Error):
                 lost = any(each.once and may_have_cleared(samples[each]) for each in needs)
-                text = f"{sample}. A register there is at stake: {CLEARED}" if lost else str(sample)
+                text = f"{sample}. As for one of its registers, {CLEARED}" if lost else str(sample)
                 raise self._calls.failure(state, sample, text, began)
             values += sample.of(need)
         return values

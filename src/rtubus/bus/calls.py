@@ -55,13 +55,28 @@ class Calls:
             self._loop.check()
 
     async def read(
-        self, unit: Unit, needs: frozenset[Need], priority: Priority, *, joins: bool = False
+        self,
+        unit: Unit,
+        needs: frozenset[Need],
+        priority: Priority,
+        *,
+        joins: bool = False,
+        clears: bool = False,
     ) -> Samples:
-        """A sample or an error for each need. With `joins`, a frame under way may answer."""
-        await checkpoint_if_cancelled()
-        self._admit(1, priority)
-        done, task = self._loop.event(), self._loop.current_task()
-        demand = Demand(unit, needs, priority, lambda samples: done.set())
+        """A sample or an error for each need. With `joins`, a frame under way may answer. `clears`
+        says that the read changes the device."""
+        task = self._loop.task()
+        # One task that reads again and again, alone, is on the right loop and has room. If it has
+        # just been cancelled, it learns that below, at the cost of one harmless frame.
+        alone = task is self._last_reader and not self.queued and not clears
+        if alone:
+            self.queued = 1
+        else:
+            await checkpoint_if_cancelled()
+            self._admit(1, priority)
+            self._last_reader = task
+        done = self._loop.event()
+        demand = Demand(unit, needs, priority, done.set)
         demand.joins = joins
 
         def withdraw() -> None:
@@ -72,13 +87,10 @@ class Calls:
         self.on_close[done] = withdraw
         try:
             self._reads.submit(demand, self.runner.now())
-            # Waiting a moment lets other tasks' reads share the frame. One task that reads again
-            # and again, alone, would only pay for a further round of the loop.
-            if priority is _URGENT or (task is self._last_reader and self.queued == 1):
+            if alone or priority is _URGENT:
                 self.runner.turn()
             else:
-                self.runner.turn_soon()
-            self._last_reader = task
+                self.runner.turn_soon()  # so that other tasks' reads can share the frame
             await done.wait()
         finally:
             self._leave(1, done)
@@ -207,7 +219,7 @@ class Calls:
     def _leave(self, count: int, done: Event) -> None:
         self.queued -= count
         withdraw = self.on_close.pop(done)
-        if not done.is_set():
+        if not done.is_set:
             withdraw()
             self.runner.turn()
 

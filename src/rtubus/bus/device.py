@@ -79,8 +79,12 @@ class Device:
         missing, began, cleared = names, runner.now(), False
         for _ in range(SCALE_TRIES):
             selection = select(self.profile, missing)
-            samples = await self._calls.read(self._unit, selection.needs, priority)
-            cleared |= any(isinstance(samples[n], Sample) for n in selection.clearing.values())
+            clearing = selection.clearing.values()
+            samples = await self._calls.read(
+                self._unit, selection.needs, priority, clears=bool(clearing)
+            )
+            for need in clearing:
+                cleared |= isinstance(samples[need], Sample)
             if not cleared:
                 self._raise_failure(selection, samples, began)
             now = runner.now()

@@ -1,8 +1,7 @@
 """The event loop that a bus belongs to, and the cheapest way to wait on it."""
 
 import asyncio
-from collections.abc import Callable
-from typing import Protocol
+from collections.abc import Awaitable, Callable
 
 import anyio
 import sniffio
@@ -10,33 +9,38 @@ import sniffio
 from rtubus.errors import ForeignLoop
 
 
-class Event(Protocol):
-    def set(self) -> None: ...
+class Event:
+    """An event for one waiter. `set` ignores an argument, so that it can serve as a callback."""
 
-    def is_set(self) -> bool: ...
+    __slots__ = ("_event", "is_set")
 
-    async def wait(self) -> None: ...
+    def __init__(self) -> None:
+        self._event, self.is_set = anyio.Event(), False
+
+    def set(self, _: object = None) -> None:
+        self.is_set = True
+        self._event.set()
+
+    def wait(self) -> Awaitable[None]:
+        return self._event.wait()
 
 
-class _FutureEvent:
-    """An event for one waiter under asyncio, at a fraction of the cost of anyio's."""
+class _FutureEvent(Event):
+    """The same under asyncio, at a fraction of the cost."""
 
-    __slots__ = ("_future", "_is_set")
+    __slots__ = ("_future",)
 
     def __init__(self) -> None:
         self._future: asyncio.Future[None] = asyncio.Future()
-        self._is_set = False
+        self.is_set = False
 
-    def set(self) -> None:
-        self._is_set = True
+    def set(self, _: object = None) -> None:
+        self.is_set = True
         if not self._future.done():  # cancelling the waiter cancels the future
             self._future.set_result(None)
 
-    def is_set(self) -> bool:
-        return self._is_set
-
-    async def wait(self) -> None:
-        await (anyio.lowlevel.checkpoint() if self._is_set else self._future)
+    def wait(self) -> Awaitable[None]:
+        return anyio.lowlevel.checkpoint() if self.is_set else self._future
 
 
 class Loop:
@@ -44,18 +48,25 @@ class Loop:
 
     def __init__(self, name: str) -> None:
         self._name = name
-        self.event: Callable[[], Event]
-        self.current_task: Callable[[], object]
+        self.event: type[Event]
+        self._task: Callable[[], object]
         self._running: Callable[[], object]
         if sniffio.current_async_library() == "asyncio":
-            self.event, self.current_task = _FutureEvent, asyncio.current_task
+            self.event, self._task = _FutureEvent, asyncio.current_task
             self._running = asyncio.get_running_loop
         else:
             import trio  # already loaded, and a program under asyncio need not wait for it
 
-            self.event, self.current_task = anyio.Event, trio.lowlevel.current_task
+            self.event, self._task = Event, trio.lowlevel.current_task
             self._running = trio.lowlevel.current_trio_token
         self._own = self._running()
+
+    def task(self) -> object:
+        """The calling task. A caller under another library gets an object that equals no task."""
+        try:
+            return self._task() or object()
+        except RuntimeError:
+            return object()
 
     def check(self) -> None:
         """Refuse a caller on any other loop, which the scheduler could never wake."""

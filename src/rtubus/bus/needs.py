@@ -5,12 +5,12 @@ They can forget, so whoever asks for a need keeps it to look up its sample, and 
 """
 
 from functools import lru_cache
+from typing import NamedTuple
 
+from rtubus.bus.checks import as_table
 from rtubus.profiles import Point, Profile, Table
 from rtubus.schedule.planner import Need, Span, plain_need
 from rtubus.wire import messages
-
-_TABLES = {table.read_function: table for table in Table}
 
 
 @lru_cache(maxsize=16384)
@@ -24,20 +24,30 @@ def need_of(point: Point, phase: int = 0) -> Need:
     return _shared(point.table.read_function, spans, point.clears_on_read, phase)
 
 
-@lru_cache(maxsize=16384)
-def raw_needs(profile: Profile | None, function: int, address: int, count: int) -> tuple[Need, ...]:
-    """A raw read in address order, split to fit a declared device. The arguments are checked."""
-    if profile is None:
-        return (plain_need(function, address, count),)
-    table = _TABLES[function]
-    limit = profile.max_read if function >= messages.READ_HOLDING else count
-    clearing = profile.clearing(table)
-    return tuple(
+class RawRead(NamedTuple):
+    """The needs of a read by address: `in_order`, and as the scheduler takes them."""
+
+    in_order: tuple[Need, ...]
+    needs: frozenset[Need]
+    clears: bool
+
+
+@lru_cache(maxsize=16384, typed=True)
+def raw_read(profile: Profile | None, table: Table | str, address: int, count: int) -> RawRead:
+    """Check a read, and split it to fit a declared device."""
+    table = as_table(table)
+    function = table.read_function
+    messages.check_range(address, count)
+    messages.check_count(function, count)
+    limit = profile.max_read if profile and function >= messages.READ_HOLDING else count
+    clearing = profile.clearing(table) if profile else frozenset()
+    needs = tuple(
         plain_need(function, span.start, span.end - span.start)
         if clearing.isdisjoint(range(*span))
         else Need(function, (span,), once=True)
         for span in split(Span(address, address + count), limit, profile, table)
     )
+    return RawRead(needs, frozenset(needs), any(need.once for need in needs))
 
 
 def probe_need(profile: Profile | None, table: Table, address: int) -> Need | None:

@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from rtubus.bus.calls import Calls
 from rtubus.bus.checks import seconds
 from rtubus.bus.following import Followers
-from rtubus.bus.needs import raw_needs
+from rtubus.bus.needs import raw_read
 from rtubus.bus.traits import traits_of
 from rtubus.errors import ConfigError
-from rtubus.profiles import Profile
+from rtubus.profiles import Profile, Table
 from rtubus.schedule.unit import Unit
+
+_TABLES = {table.read_function: table for table in Table}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -131,16 +133,16 @@ class Units:
     def cached(
         self, number: int, function: int, address: int, count: int, max_age: float
     ) -> Sequence[int] | None:
-        """What `Bus.read` with `max_age` would give without the line, if anything. The arguments
-        are taken as checked."""
+        """What `Bus.read` with `max_age` would give without the line, if anything."""
         runner, declared = self._runner, self._declared.get(number)
         unit = declared.unit if declared else runner.unit(number)
-        if self._calls.closed or unit.health.offline or runner.port_error:
+        read = raw_read(declared.profile if declared else None, _TABLES[function], address, count)
+        if read.clears or self._calls.closed or unit.health.offline or runner.port_error:
             return None
         since = runner.now() - max_age
         values: tuple[int, ...] = ()
-        for need in raw_needs(declared.profile if declared else None, function, address, count):
-            if need.once or (piece := unit.recall(function, need.spans[0], since)) is None:
+        for need in read.in_order:
+            if (piece := unit.recall(function, need.spans[0], since)) is None:
                 return None
             values += piece
         return values
