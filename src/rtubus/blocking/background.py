@@ -35,7 +35,7 @@ class _Call(Generic[R]):
             with anyio.CancelScope() as self._scope:
                 if not self._cancelled:
                     self.outcome.set_result(await self._work())
-        except Exception as error:
+        except (Exception, SystemExit, KeyboardInterrupt) as error:  # as from a callback
             self.outcome.set_exception(error)
         finally:
             if not self.outcome.done():

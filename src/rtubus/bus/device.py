@@ -231,7 +231,7 @@ class Device:
         what = f"{self.name} {', '.join(values)}: {unit.label}"
         try:
             if unit.is_broadcast:
-                [(name, value)] = list(values.items())[:1]  # a block is refused at its first point
+                name, value = next(iter(values.items()))  # a block is refused at its first point
                 return broadcast_write(
                     self._calls, unit, self.profile, reached, name, value, options, what
                 )

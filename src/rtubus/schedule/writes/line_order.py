@@ -37,6 +37,8 @@ def commit_write(unit: Unit, priority: Priority) -> Write:
 
 
 class Writes:
+    """Owns the order of writes across units, and tries an owed checksum until it gets through."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
         self._queues: dict[Unit, WriteQueue] = {}

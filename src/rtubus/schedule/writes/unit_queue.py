@@ -17,7 +17,6 @@ does one that was delayed until what was read for it is too old.
 """
 
 import math
-from collections import Counter, deque
 from collections.abc import Callable
 from enum import Enum, auto
 
@@ -28,22 +27,22 @@ from rtubus.schedule.planner import Frame, Need, Span, plain_need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Sample, Samples, Unit
 from rtubus.schedule.work import Transfer
+from rtubus.schedule.writes.backlog import Backlog
 from rtubus.schedule.writes.steps import Fetch, Owner, Send, Step, Unlock
 from rtubus.schedule.writes.write import (
     Write,
     WriteResult,
-    comparisons,
-    first_group,
     is_not_ready,
     reached_by,
     request_for,
-    successor,
     unsent,
 )
 from rtubus.wire import messages
 
 ECHO_PROBES = 3
+"""The most reads that one write spends on learning whether the adapter echoes."""
 LAST_IN_LANE = 1e15
+"""A key later than any time."""
 STALE_AFTER = 2.0
 """What was read for a write is read again if the write is delayed for so long."""
 
@@ -57,15 +56,14 @@ class State(Enum):
 
 
 class WriteQueue(Owner):
-    """Waits in the lane of its most urgent write, which so hurries those before it."""
+    """Waits in the lane of its most urgent write, since those before that one must go first."""
 
     def __init__(
         self, unit: Unit, dispatcher: Dispatcher, on_finish: Callable[[Write, float], None]
     ) -> None:
         super().__init__(unit, URGENT_CALLS, 0.0)
         self._dispatcher, self._on_finish = dispatcher, on_finish
-        self._writes: deque[Write] = deque()
-        self._priorities: Counter[Priority] = Counter()
+        self._writes = Backlog()
         self._state = self._state_before_step = State.WAITING
         self._step: Step | None = None  # the frame that is under way
         self._samples: Samples = {}  # what has been read in this state
@@ -85,8 +83,7 @@ class WriteQueue(Owner):
         return True
 
     def add(self, write: Write) -> None:
-        self._writes.append(write)
-        self._priorities[write.priority] += 1
+        self._writes.add(write)
         self.line_up()
 
     def withdraw(self, write: Write, now: float) -> None:
@@ -102,8 +99,8 @@ class WriteQueue(Owner):
         self.ticket = 0
         if not self._writes:
             return
-        first = self._writes[0]
-        priority = min(self.hurry, *(+self._priorities))
+        first = self._writes.first
+        priority = min(self.hurry, self._writes.priority)
         self.lane, self.key, self.order = lane_of(priority, CALL), first.submitted, first.order
         prepared = self._samples or State.UNLOCKED in (self._state, self._state_before_step)
         if prepared and self._state is not State.VERIFYING and priority is not Priority.URGENT:
@@ -122,8 +119,8 @@ class WriteQueue(Owner):
         if self._state is State.VERIFYING:
             self._samples = dict.fromkeys(self._read_backs(), error)
             self._judge(now)
-        for write in list(self._writes):
-            self._finish(write, error, now)
+        while self._writes:
+            self._finish(self._writes.first, error, now)
         self.line_up()
 
     def open(self, now: float) -> Transfer | None:
@@ -131,7 +128,7 @@ class WriteQueue(Owner):
             if self._state is State.VERIFYING:
                 if not self._fetch(self._read_backs(), self._sent, now):
                     self._judge(now)
-            elif not self._dispose(self._writes[0], now):
+            elif not self._dispose(self._writes.first, now):
                 if (until := self.unit.guard.writes_blocked_until()) > now:
                     self._start_over()
                     self._dispatcher.delay(self, until)
@@ -139,7 +136,7 @@ class WriteQueue(Owner):
                 try:
                     self._prepare(now)
                 except Exception as error:  # it fails this write, and not the bus
-                    self._give_up(self._writes[0], unsent(self.unit, error), now)
+                    self._give_up(self._writes.first, unsent(self.unit, error), now)
         if self._step is not None:
             self.ticket = 0
             urgent = self.lane == URGENT_CALLS and self.key < LAST_IN_LANE
@@ -166,10 +163,7 @@ class WriteQueue(Owner):
             self._finish(
                 write, Overloaded(f"{text}; the line has more work than it can carry"), now
             )
-        elif self._state is not State.UNLOCKED and (later := successor(self._writes)) is not None:
-            later.superseded = [*write.superseded, write, *later.superseded]
-            write.superseded = []
-            self._set_priority(later, min(later.priority, write.priority))
+        elif self._state is not State.UNLOCKED and self._writes.give_way():
             self._remove(write)
             self._on_finish(write, now)
         else:
@@ -182,11 +176,11 @@ class WriteQueue(Owner):
         usual_wait = unit.health.timeout() + max(unit.pause, unit.pause_after_write)
         if now > self._advanced_at + usual_wait + STALE_AFTER:
             self._start_over()
-        group = first_group(self._writes)
+        group = self._writes.group()
         first = group[0]
         needs = frozenset().union(*(write.needs for write in group))
         needs |= {write.own for write in group if write.own and write.if_changed}
-        if self._fetch(needs, [first], now, also=comparisons(self._writes)):
+        if self._fetch(needs, [first], now, also=self._writes.comparisons()):
             if first.mask:
                 self._dispatcher.reserved.add(unit)
             return
@@ -201,7 +195,7 @@ class WriteQueue(Owner):
         # An echo of these would look like their acknowledgement. Any read shows if there is one.
         mirrored = request.mirrored or (first.unlock is not None and first.unlock.mirrored)
         if mirrored and self._dispatcher.echo is None and self._echo_probes < ECHO_PROBES:
-            self._probe(group, now)
+            self._probe(group)
         elif first.unlock is not None and self._state is not State.UNLOCKED:
             self._dispatcher.reserved.add(unit)
             self._begin(State.PREPARING, Unlock(self, first.unlock, group, self._unlocked))
@@ -227,12 +221,11 @@ class WriteQueue(Owner):
             self._begin(state, Fetch(self, frames[-1], writes, self._fetched))
         return bool(frames)
 
-    def _probe(self, group: list[Write], now: float) -> None:
+    def _probe(self, group: list[Write]) -> None:
         first = group[0]
         function = messages.READ_COILS if first.coils else messages.READ_HOLDING
         need = first.probe or plain_need(function, first.span.start, 1)
-        frames = self.unit.plan(frozenset([need]), {}, now, insist=True)
-        probe = Fetch(self, frames[0] if frames else Frame.alone(need), group, self._probed)
+        probe = Fetch(self, self.unit.planner.alone(need), group, self._probed)
         probe.repeatable = False
         self._begin(State.PREPARING, probe)
 
@@ -246,7 +239,7 @@ class WriteQueue(Owner):
             self._give_up(write, ending, now)
             return
         self._finish(write, ending, now)
-        following = self._writes[0] if self._writes else None
+        following = self._writes.first if self._writes else None
         if following and not following.mask and following.submitted <= _oldest(samples, asked):
             self._state, self._samples = State.PREPARING, samples
 
@@ -293,7 +286,7 @@ class WriteQueue(Owner):
         elif isinstance(result, Refused) or verifying:
             self._samples.update(dict.fromkeys(frame.needs, result))
         else:
-            self._finish(self._writes[0], result, now)
+            self._finish(self._writes.first, result, now)
         if verifying and self._read_backs() <= self._samples.keys():
             self._judge(now)
         self.line_up()
@@ -304,7 +297,7 @@ class WriteQueue(Owner):
         self._echo_probes += 1
         unknown = self._dispatcher.echo is None
         if isinstance(result, NoReply) and unknown and self._echo_probes >= ECHO_PROBES:
-            self._finish(self._writes[0], result, now)  # better unsent than of unknown outcome
+            self._finish(self._writes.first, result, now)  # better unsent than of unknown outcome
         self.line_up()
 
     def _unlocked(self, error: Error | None, now: float) -> None:
@@ -314,7 +307,9 @@ class WriteQueue(Owner):
         else:
             text = f"not sent, because the unlock write before it failed: {error}"
             unsure = isinstance(error, OutcomeUnknown)  # of the unlock, and not of the write
-            self._finish(self._writes[0], BadReply(text) if unsure else restate(error, text), now)
+            self._finish(
+                self._writes.first, BadReply(text) if unsure else restate(error, text), now
+            )
         self.line_up()
 
     def _send_ended(self, send: Send, error: Error | None, now: float) -> None:
@@ -350,14 +345,8 @@ class WriteQueue(Owner):
     # Leaving the queue
 
     def _give_up(self, write: Write, error: Error, now: float) -> None:
-        """End a write for a reason of its own. The last value that gave way to it is sent after
-        all, and so takes its place."""
-        waiting = [old for old in write.superseded if not old.cancelled and not old.commit]
-        if waiting:
-            write.superseded = [old for old in write.superseded if old.cancelled]
-            waiting[-1].superseded = waiting[:-1]
-            self._writes.insert(self._writes.index(write) + 1, waiting[-1])
-            self._priorities[waiting[-1].priority] += 1
+        """End a write for a reason of its own, which those that gave way to it do not share."""
+        self._writes.bring_back(write)
         self._finish(write, error, now)
 
     def _finish(self, write: Write, result: WriteResult | Error, now: float) -> None:
@@ -366,16 +355,10 @@ class WriteQueue(Owner):
         self._on_finish(write, now)
 
     def _remove(self, write: Write) -> None:
-        if write is self._writes[0]:
+        if write is self._writes.first:
             self._echo_probes = 0
             self._start_over()
         self._writes.remove(write)
-        self._priorities[write.priority] -= 1
-
-    def _set_priority(self, write: Write, priority: Priority) -> None:
-        self._priorities[write.priority] -= 1
-        write.priority = priority
-        self._priorities[priority] += 1
 
 
 def _oldest(samples: Samples, default: float) -> float:

@@ -1,9 +1,8 @@
-"""One write as a caller asked for it, and which waiting writes can share a frame or give way."""
+"""One write as a caller asked for it, and how it ends."""
 
 from collections.abc import Awaitable, Callable, Iterable, Sequence
 from dataclasses import dataclass, field
 from enum import StrEnum
-from itertools import islice
 
 from rtubus.errors import Error, NotVerified, Refused
 from rtubus.schedule.lanes import next_number
@@ -14,11 +13,6 @@ from rtubus.wire import messages
 from rtubus.wire.messages import BROADCAST, Request, write_request
 
 Build = Callable[[Samples], Sequence[int]]
-
-MOST_SUPERSEDED = 64
-"""After so many, a value is written, so that a steady stream of them cannot put all off."""
-LOOK_AHEAD = 64
-"""How many waiting `if_changed` writes may have their registers added to another's read."""
 
 
 class WriteResult(StrEnum):
@@ -145,58 +139,6 @@ def is_not_ready(unit: Unit, error: object) -> bool:
     return error.code in unit.traits.busy_codes and not unit.means_absent(error)
 
 
-# The rest looks at one unit's waiting writes, oldest first.
-
-
-def first_group(writes: Sequence[Write]) -> list[Write]:
-    """The first write, and those after it that can share its frame."""
-    group = [writes[0]]
-    for write in islice(writes, 1, None):
-        last = group[-1]
-        if not (
-            last.mergeable
-            and write.mergeable
-            and not write.cancelled
-            and write.span.start == last.span.end
-            and (write.coils, write.repeatable) == (last.coils, last.repeatable)
-            and write.span.end - group[0].span.start <= write.unit.traits.max_write
-            and (write.after is None or write.after in group)
-            and not any(_changes(earlier, need) for need in write.needs for earlier in group)
-        ):
-            break
-        group.append(write)
-    return group
-
-
-def successor(writes: Sequence[Write]) -> Write | None:
-    """The later write that the first one may give way to."""
-    write = writes[0]
-    if not write.latest or len(write.superseded) >= MOST_SUPERSEDED:
-        return None
-    target = write.span, write.coils, write.mask
-    for later in islice(writes, 1, None):
-        if later.latest and not later.cancelled:
-            if (later.span, later.coils, later.mask) == target:
-                return later
-            if any(_changes(write, need) for need in later.needs):
-                return None  # it is scaled or bounded by this value
-            if later.span.overlaps(write.span):
-                return None  # this value could not go after it, should its successor fail
-        elif not write.commit and not later.commit:
-            return None  # a write between them may count on this value
-    return None
-
-
-def comparisons(writes: Sequence[Write]) -> frozenset[Need]:
-    """What the run of `if_changed` writes at the front compares itself with."""
-    needs = set()
-    for write in islice(writes, LOOK_AHEAD):
-        if not write.if_changed or write.own is None or write.mask:
-            break
-        needs.add(write.own)
-    return frozenset(needs)
-
-
 def request_for(group: list[Write]) -> Request:
     first = group[0]
     if first.other is not None:
@@ -209,7 +151,3 @@ def request_for(group: list[Write]) -> Request:
     else:
         function = messages.WRITE_REGISTERS
     return write_request(first.unit.number, first.function or function, first.span.start, values)
-
-
-def _changes(write: Write, need: Need) -> bool:
-    return any(span.overlaps(write.span) for span in need.spans)
