@@ -1,6 +1,7 @@
 """An async Modbus RTU bus scheduler with a C core.
 
-The names in `__all__`, here and in `rtubus.sim`, are the public ones. All else may change.
+The names in `__all__`, here and in `rtubus.blocking` and `rtubus.sim`, are the public ones. All
+else may change.
 """
 
 from rtubus.bus.bus import Bus
@@ -19,6 +20,7 @@ from rtubus.errors import (
     BadReply,
     ConfigError,
     Error,
+    ForeignLoop,
     InvalidValue,
     NoReply,
     NotVerified,
@@ -62,6 +64,7 @@ __all__ = [
     "Difference",
     "Error",
     "Event",
+    "ForeignLoop",
     "FoundUnit",
     "HaccpRecord",
     "Identity",
