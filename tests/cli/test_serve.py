@@ -63,7 +63,7 @@ def test_the_demo_serves_its_plant():
     [
         (["--http", "localhost"], "HOST:PORT"),
         (["--http", "127.0.0.1:70000"], "0 to 65535"),
-        (["--allow-writes"], "lets nobody write"),
+        (["--control-group", "no-such-group"], "there is no group"),
         (["--modbus-tcp", "0", "--modbus-writer", "127.0.0.1"], "without --allow-writes"),
         (["--modbus-tcp", "0", "--modbus-writer", "scada"], "IPv4 or IPv6"),
         (["--modbus-tcp", "oven=127.0.0.1:0"], "did you mean 'ovens'"),

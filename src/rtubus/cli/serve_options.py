@@ -12,6 +12,7 @@ from click.core import ParameterSource
 from rtubus.errors import ConfigError
 from rtubus.serve.settings import (
     LARGEST_PACKET,
+    ControlSettings,
     Deadband,
     GatewaySettings,
     HttpSettings,
@@ -65,7 +66,7 @@ def parse_size(text: str) -> int:
     return round(float(match[1]) * float((1024 if match[3] else 1000) ** power))
 
 
-def service_settings(options: Options) -> ServiceSettings:
+def service_settings(plant_file: str, options: Options) -> ServiceSettings:
     if not (options["http"] or options["modbus_tcp"] or options["mqtt"]):
         options["http"] = HttpSettings().address
     source = click.get_current_context().get_parameter_source
@@ -78,17 +79,12 @@ def service_settings(options: Options) -> ServiceSettings:
         http=_http(options) if options["http"] else None,
         gateway=_gateway(options) if options["modbus_tcp"] else None,
         mqtt=_mqtt(options) if options["mqtt"] else None,
+        control=ControlSettings(plant_file=plant_file, group=options["control_group"]),
         record=None if options["record"] is None else _record(options),
         allow_writes=options["allow_writes"],
     )
     if options["modbus_writer"] and not settings.allow_writes:
         raise ConfigError("--modbus-writer does nothing without --allow-writes")
-    token = settings.http and settings.http.token
-    if settings.allow_writes and not (settings.mqtt or token or options["modbus_writer"]):
-        raise ConfigError(
-            "--allow-writes lets nobody write yet: HTTP needs a token (RTUBUS_TOKEN or "
-            "--token-file), and the gateway needs its clients' addresses (--modbus-writer)"
-        )
     return settings
 
 

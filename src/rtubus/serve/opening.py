@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from rtubus.plant import RunningPlant
+from rtubus.serve.control.server import Control
 from rtubus.serve.gateway import session
 from rtubus.serve.gateway.answers import Gateway
 from rtubus.serve.gateway.units import unit_table
@@ -62,6 +63,9 @@ async def open_service(
             hub.components["mqtt"] = bridge.condition
             tasks.append(bridge.run)
             interfaces.append(Interface("mqtt", str(mqtt.broker), writes, mqtt.prefix))
+        if (control := settings.control) is not None:
+            commands = Control(hub, control.plant_file, control.group)
+            tasks.append(stack.enter_context(closing(commands)).run)
         if recorder is not None:  # last, so that a service that cannot start leaves no trace
             await stack.enter_async_context(recorder.recording())
             hub.components["record"] = recorder.condition

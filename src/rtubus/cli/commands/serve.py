@@ -142,9 +142,15 @@ SIZE = Parsed("SIZE", parse_size)
     help="How often a steady value is stored.",
 )
 @click.option(
+    "--control-group",
+    metavar="GROUP",
+    help="Its members may run commands through the service, beside the service's user and root.",
+)
+@click.option(
     "--allow-writes",
     is_flag=True,
-    help="Take writes: over HTTP with the token, from Modbus writers, and from the broker.",
+    help="Take writes: from commands on this machine, over HTTP with the token, from Modbus "
+    "writers, and from the broker.",
 )
 @log_options
 def serve(plant: str, **options: Any) -> None:
@@ -154,7 +160,7 @@ def serve(plant: str, **options: Any) -> None:
     and a port alone is on loopback. It is read-only without --allow-writes.
     """
     _require_extra()
-    settings = service_settings(options)
+    settings = service_settings(plant, options)
     logging.getLogger("rtubus.writes").setLevel(logging.INFO)  # even under --quiet
     run(serve_plant, load_plant(plant), settings)
 
