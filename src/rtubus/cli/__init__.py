@@ -1,5 +1,7 @@
 """The `rtubus` command. A command's module is imported only when it runs."""
 
+import atexit
+import gc
 import importlib
 import sys
 from typing import Any, NoReturn
@@ -18,17 +20,20 @@ SECTIONS = {
         "demo": ("demo", "Poll a simulated plant and show it live."),
         "poll": ("poll", "Stream the values that a plant file asks for."),
         "serve": ("serve", "Offer a plant over HTTP, Modbus TCP and MQTT."),
+        "reload": ("reload", "Have a running service apply its edited plant file."),
+        "history": ("history", "Show what a service has recorded."),
+        "devices": ("devices", "List a plant's devices."),
         "plan": ("plan", "Forecast a plant's frames, load and periods."),
         "simulate": ("simulate", "Play a plant's devices for any master to talk to."),
     },
-    "One device": {
+    "One device, or several": {
         "read": ("read", "Read points by name, or registers by address."),
         "write": ("write", "Write points by name, or registers by address."),
         "points": ("points", "List the points of a profile."),
         "identify": ("identify", "Show a device's model, firmware and serial number."),
         "backup": ("backup", "Save a device's parameters to a file."),
-        "diff": ("backup", "Compare a device with a backup."),
-        "restore": ("backup", "Write a backup's parameters to a device."),
+        "diff": ("restore", "Compare a device with a backup."),
+        "restore": ("restore", "Write a backup's parameters to a device."),
         "program": ("program", "Read, write and run ramp/soak programs."),
         "timer": ("timer", "Read, set and run the timer."),
         "clock": ("clock", "Read or set the calendar clock."),
@@ -46,6 +51,15 @@ MODULES = {name: row[0] for section in SECTIONS.values() for name, row in sectio
 
 
 class Commands(click.Group):
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        """Run as the process's program."""
+        # Modules and profiles are never garbage. Searching them for it, as they load and again at
+        # exit, would take a fifth of a short command's time.
+        gc.freeze()
+        gc.set_threshold(50_000)
+        atexit.register(gc.freeze)
+        return super().__call__(*args, **kwargs)
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         return list(MODULES)
 

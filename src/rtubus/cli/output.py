@@ -17,7 +17,7 @@ import click
 from rtubus.cli.runtime import quiet
 from rtubus.cli.streams import reader_may_leave, tell
 from rtubus.errors import ConfigError
-from rtubus.files import parse_duration
+from rtubus.files.scalars import parse_duration
 from rtubus.tasks import in_thread
 
 if TYPE_CHECKING:

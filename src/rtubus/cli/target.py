@@ -1,25 +1,21 @@
-"""What a one-off command works on: a port and a unit, or a plant file and a device's name."""
+"""What a one-off command works on: a port and units, or a plant file and its devices."""
 
 import functools
 import os
 import re
-from collections.abc import AsyncIterator, Awaitable, Callable
-from contextlib import asynccontextmanager
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import click
 
-from rtubus.bus.bus import Bus
-from rtubus.bus.device import Device
+from rtubus.cli.choosing import choose_in_plant, choose_on_port, is_broadcast
 from rtubus.cli.output import DURATION
-from rtubus.cli.runtime import log_options, run
+from rtubus.cli.runtime import log_options
 from rtubus.errors import ConfigError
-from rtubus.plant import Plant, PlantBus, load_plant, open_plant
-from rtubus.plant.units import MAX_UNIT
+from rtubus.plant import PlantBus, load_plant
 from rtubus.profiles import BUILT_IN, Profile, Table, load_profile
-from rtubus.spelling import suggest
 from rtubus.wire.connect import DRIVERS
 from rtubus.wire.timing import PARITIES
 
@@ -35,13 +31,20 @@ _LINE_OPTIONS: dict[str, dict[str, Any]] = {
     "stop_bits": {"type": click.IntRange(1, 2), "metavar": "[1|2]", "help": "[default: 1]"},
     "driver": {"type": click.Choice(DRIVERS, case_sensitive=False), "help": "[default: native]"},
     "rs485": {"is_flag": True, "help": "Have the kernel switch the transceiver's direction."},
+    "rs485_rts": {
+        "type": click.Choice(["high", "low"], case_sensitive=False),
+        "help": "With --rs485: the level of RTS while sending.",
+    },
+    "rs485_delay_before": {"type": DURATION, "help": "With --rs485: from switching to sending."},
+    "rs485_delay_after": {
+        "type": DURATION,
+        "help": "With --rs485: from sending to switching back.",
+    },
     "echo": {"is_flag": True, "help": "The adapter echoes requests. Learned unless given."},
     "timeout": {"type": DURATION, "help": "A fixed wait for each reply. It adapts unless given."},
     "retries": {"type": int, "help": "How often a failed read is tried again.  [default: 2]"},
     "allowance": {"type": DURATION, "help": "How long the link may hold bytes back."},
 }
-
-T = TypeVar("T")
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -64,8 +67,8 @@ def line_options(command: Command) -> Command:
     return decorated
 
 
-def target_arguments(command: Command) -> Command:
-    """Add TARGET DEVICE, --profile and the line's options. The command gets `target`, a `Target`.
+def targets_arguments(command: Command) -> Command:
+    """Add TARGET DEVICE, --profile and the line's options. The command gets `chosen`, a `Targets`.
 
     Put it above the command's own arguments.
     """
@@ -74,7 +77,7 @@ def target_arguments(command: Command) -> Command:
     def gather(
         target: str, device: str, profile: str | None, line: dict[str, Any], **arguments: Any
     ) -> Any:
-        return command(target=find_target(target, device, profile, line), **arguments)
+        return command(chosen=find_targets(target, device, profile, line), **arguments)
 
     profile_help = f"What the unit is: {', '.join(BUILT_IN)}, or a profile file."
     decorated = click.option("--profile", "-p", metavar="NAME|FILE", help=profile_help)(
@@ -86,14 +89,41 @@ def target_arguments(command: Command) -> Command:
     return decorated
 
 
-@dataclass(frozen=True)
+def target_arguments(command: Command) -> Command:
+    """The same for a command that works on one device. It gets `target`, a `Target`."""
+
+    @functools.wraps(command)
+    def gather(chosen: Targets, **arguments: Any) -> Any:
+        if chosen.several:
+            name = click.get_current_context().info_name
+            raise ConfigError(f"{name} works on one device at a time, such as {chosen.first.label}")
+        return command(target=chosen.first, **arguments)
+
+    return targets_arguments(gather)
+
+
+@dataclass(frozen=True, kw_only=True)
 class Target:
-    """One unit of one bus. `profile` is None if nothing says what the unit is."""
+    """One unit of one bus. `profile` is None if nothing says what the unit is.
+
+    `profile_source` is the profile's file, and `line` has the line's options that were typed.
+    """
 
     bus: PlantBus
     unit: int
-    profile: Profile | None = None
     name: str | None = None
+    profile: Profile | None = None
+    profile_source: str | Path | None = None
+    plant_file: str | None = None
+    line: Mapping[str, Any] = field(default_factory=dict)
+
+    @property
+    def label(self) -> str:
+        return self.name or f"unit{self.unit}"
+
+    @property
+    def is_broadcast(self) -> bool:
+        return is_broadcast(self.bus, self.unit)
 
     def require_profile(self) -> Profile:
         if self.profile is None:
@@ -103,21 +133,16 @@ class Target:
             )
         return self.profile
 
-    @asynccontextmanager
-    async def open_bus(self) -> AsyncIterator[Bus]:
-        """Open this bus alone. Its known devices are declared, so their guards hold."""
-        async with open_plant(Plant(buses=(self.bus,))) as plant:
-            bus = plant.buses[self.bus.name]
-            if self.profile is not None:
-                bus.device(self.unit, self.profile, name=self.name)
-            yield bus
 
-    @asynccontextmanager
-    async def open(self) -> AsyncIterator[tuple[Bus, Device]]:
-        """Like `open_bus`, with the device. Raises `ConfigError` first if there is no profile."""
-        profile = self.require_profile()
-        async with self.open_bus() as bus:
-            yield bus, bus.device(self.unit, profile, name=self.name)
+class Targets(NamedTuple):
+    """`several` is about how they were named, so a pattern that matches one device has it too."""
+
+    targets: list[Target]
+    several: bool
+
+    @property
+    def first(self) -> Target:
+        return self.targets[0]
 
 
 def is_plant_file(target: str) -> bool:
@@ -133,62 +158,32 @@ def with_line(bus: PlantBus, line: dict[str, Any]) -> PlantBus:
     return replace(bus, options=options, **timing)
 
 
-def find_target(target: str, device: str, profile: str | None, line: dict[str, Any]) -> Target:
-    if is_plant_file(target):
-        bus, unit = _find_in_plant(load_plant(target), target, device)
+def find_targets(target: str, device: str, profile: str | None, line: dict[str, Any]) -> Targets:
+    """Among several devices of a plant, `profile` chooses those that have it."""
+    plant_file = target if is_plant_file(target) else None
+    if plant_file:
+        places, several = choose_in_plant(load_plant(target), target, device)
     else:
-        bus, unit = PlantBus(name=target, port=target), _unit(device)
-    bus = with_line(bus, line)
+        places, several = choose_on_port(PlantBus(name=target, port=target), device)
     asked = None if profile is None else load_profile(profile)
-    for known in bus.devices:
-        if known.unit == unit:
-            if asked is not None and asked.name != known.profile.name:
-                raise ConfigError(
-                    f"{target} has {known.name} as {known.profile.name}, not {asked.name}"
-                )
-            return Target(bus, unit, known.profile, known.name)
-    if asked is None and unit == 0:
-        asked = next((each.profile for each in bus.devices if each.profile.broadcast), None)
-    return Target(bus, unit, asked)
-
-
-def _find_in_plant(plant: Plant, path: str, name: str) -> tuple[PlantBus, int]:
-    """A device's name, BUS:UNIT, or a unit alone where there is one bus."""
-    places = {device.name: (bus, device.unit) for bus in plant.buses for device in bus.devices}
-    if name in places:
-        return places[name]
-    bus_name, _, unit = name.rpartition(":")
-    buses = {bus.name: bus for bus in plant.buses}
-    if not unit.isdecimal():
-        raise ConfigError(f"{path} has no device {name!r}{suggest(name, places)}")
-    if bus_name in buses:
-        return buses[bus_name], _unit(unit)
-    if bus_name:
-        raise ConfigError(f"{path} has no bus {bus_name!r}{suggest(bus_name, buses)}")
-    if len(buses) > 1:
-        raise ConfigError(
-            f"{path} has several buses; say which, as in {plant.buses[0].name}:{unit}"
-        )
-    return plant.buses[0], _unit(unit)
-
-
-def _unit(text: str) -> int:
-    if not (text.isdecimal() and len(text) < 9 and int(text) <= MAX_UNIT):
-        raise ConfigError(
-            f"after a port comes a unit from 0 to {MAX_UNIT}, not {text!r}; "
-            "a device's name needs a plant file"
-        )
-    return int(text)
-
-
-def on_device(target: Target, call: Callable[[Device], Awaitable[T]]) -> T:
-    """Open the target's bus, await `call` with its device, and close the bus again."""
-
-    async def main() -> T:
-        async with target.open() as (_, device):
-            return await call(device)
-
-    return run(main)
+    targets = []
+    for bus, unit in places:
+        found = Target(bus=with_line(bus, line), unit=unit, plant_file=plant_file, line=line)
+        known = next((each for each in bus.devices if each.unit == unit), None)
+        if known is None and asked is None and is_broadcast(bus, unit):
+            known = next((each for each in bus.devices if each.profile.broadcast), None)
+        if known is None:
+            targets.append(replace(found, profile=asked, profile_source=profile))
+        elif asked is None or asked.name == known.profile.name:
+            found = replace(found, profile=known.profile, profile_source=known.profile_path)
+            targets.append(replace(found, name=known.name if known.unit == unit else None))
+        elif not several:
+            raise ConfigError(
+                f"{target} has {known.name} as {known.profile.name}, not {asked.name}"
+            )
+    if not targets:
+        raise ConfigError(f"{target} has no device of the profile {profile} among {device!r}")
+    return Targets(targets, several)
 
 
 def as_integer(text: str) -> int | None:
@@ -197,9 +192,10 @@ def as_integer(text: str) -> int | None:
     return int(text, 16 if match[1] else 10) if match else None
 
 
-def as_address(target: Target, text: str) -> int | None:
+def as_address(chosen: Targets, text: str) -> int | None:
     """The wire address that `text` is, unless it is a point's name."""
-    return None if target.profile is not None and text in target.profile else as_integer(text)
+    named = any(each.profile is not None and text in each.profile for each in chosen.targets)
+    return None if named else as_integer(text)
 
 
 def table_option(command: F) -> F:

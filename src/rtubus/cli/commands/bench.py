@@ -9,6 +9,7 @@ from typing import Any
 import click
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn
 
+from rtubus.cli.access import require_own_port
 from rtubus.cli.measuring import give_out, named_bus, report_option, subjects_of
 from rtubus.cli.output import DURATION, console, notice, printable
 from rtubus.cli.runtime import quiet, run
@@ -136,6 +137,7 @@ async def _measure(
     bus: PlantBus, subjects: list[Subject], seconds: float, address: int | None, searching: bool
 ) -> LineFigures:
     timing = Timing(bus.baud, bus.parity, bus.stop_bits)
+    await require_own_port(bus.port, "bench must be the line's only master to time it")
     async with open_plant(Plant(buses=(bus,))) as plant:
         with _progress_bar(printable(bus.name)) as progress:
             return await bench_line(

@@ -2,10 +2,10 @@
 
 import click
 
-from rtubus.bus.device import Device
+from rtubus.cli.access import BULK_READING, SETTING, AnyDevice, on_device
 from rtubus.cli.output import format_option, print_rows
-from rtubus.cli.target import Target, on_device, target_arguments
-from rtubus.controller.events import Event
+from rtubus.cli.target import Target, target_arguments
+from rtubus.controller.events import Event, Events
 
 WORDS = {"list": 0, "set": 3, "off": 0}
 """How many words follow the number, for each action."""
@@ -37,14 +37,15 @@ def events(
         time = click.DateTime(["%H:%M"]).convert(words[1], None, click.get_current_context())
         new = Event(day=words[0], hour=time.hour, minute=time.minute, type=words[2])
 
-    async def command(device: Device) -> dict[int, Event]:
+    async def command(device: AnyDevice) -> dict[int, Event]:
+        events = Events(device)
         if number is not None:
-            await (device.events.write(number, new) if new else device.events.disable(number))
-        return await device.events.read()
+            await (events.write(number, new) if new else events.disable(number))
+        return await events.read()
 
     rows = [
         (n, e.day, None if None in (e.hour, e.minute) else f"{e.hour:02}:{e.minute:02}", e.type)
-        for n, e in on_device(target, command).items()
+        for n, e in on_device(target, BULK_READING if number is None else SETTING, command).items()
         if number in (None, n)
     ]
     print_rows(("number", "day", "time", "type"), rows, form)

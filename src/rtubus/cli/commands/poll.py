@@ -9,6 +9,7 @@ from operator import attrgetter
 import anyio
 import click
 
+from rtubus.cli.access import require_own_port
 from rtubus.cli.output import DURATION, format_option, notice
 from rtubus.cli.runtime import log_options, run, signalled, until_stopped
 from rtubus.cli.summary import summary
@@ -16,6 +17,7 @@ from rtubus.cli.views import open_view
 from rtubus.errors import ConfigError, NoReply
 from rtubus.plant import Plant, RunningPlant, load_plant, open_plant
 from rtubus.profiles import Quality
+from rtubus.wire.ports import socket_address
 
 log = logging.getLogger("rtubus")
 
@@ -43,6 +45,9 @@ def poll(path: str, seconds: float | None, form: str, wait_for_port: bool) -> No
 
 
 async def _poll(plant: Plant, seconds: float | None, form: str, wait_for_port: bool) -> None:
+    for bus in plant.buses:
+        if not (wait_for_port or socket_address(bus.port)):  # a gateway may take several clients
+            await require_own_port(bus.port, "poll would be a second master")
     async with open_plant(plant, wait_for_port=wait_for_port) as running:
         await watch(running, seconds, form)
 

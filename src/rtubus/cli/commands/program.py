@@ -4,12 +4,12 @@ from dataclasses import astuple, fields
 
 import click
 
-from rtubus.bus.device import Device
+from rtubus.cli.access import BULK_READING, BULK_WRITING, READING, WRITING, AnyDevice, on_device
 from rtubus.cli.changes import dry_run_option, print_report
 from rtubus.cli.output import format_option, print_rows, print_text
-from rtubus.cli.target import Target, on_device, target_arguments
+from rtubus.cli.target import Target, target_arguments
 from rtubus.controller.program_file import load_program, program_text
-from rtubus.controller.programs import ProgramState
+from rtubus.controller.programs import Programs, ProgramState
 
 ACTIONS = ("status", "read", "write", "run", "hold", "reset")
 
@@ -47,8 +47,8 @@ def program(
     if number is not None and action not in ("read", "write", "run"):
         raise click.UsageError(f"{action} is about the active program, and takes no --number")
 
-    async def command(device: Device) -> ProgramState:
-        programs = device.programs
+    async def command(device: AnyDevice) -> ProgramState:
+        programs = Programs(device)
         if action == "run":
             return await programs.run(number)
         calls = {"status": programs.state, "hold": programs.hold, "reset": programs.reset}
@@ -57,11 +57,14 @@ def program(
     if file is not None:
         new = load_program(file)
         report = on_device(
-            target, lambda d: d.programs.write(new, number, dry_run=dry_run, force=force)
+            target,
+            BULK_READING if dry_run else BULK_WRITING,
+            lambda device: Programs(device).write(new, number, dry_run=dry_run, force=force),
         )
         print_report(report, form)
     elif action == "read":
-        print_text(program_text(on_device(target, lambda device: device.programs.read(number))))
+        found = on_device(target, BULK_READING, lambda device: Programs(device).read(number))
+        print_text(program_text(found))
     else:
-        state = on_device(target, command)
+        state = on_device(target, READING if action == "status" else WRITING, command)
         print_rows([field.name for field in fields(state)], [astuple(state)], form)

@@ -9,6 +9,7 @@ from typing import Any
 
 import click
 
+from rtubus.cli.access import scan_port
 from rtubus.cli.changes import progress_bar
 from rtubus.cli.output import DURATION, counted, format_option, notice, print_rows
 from rtubus.cli.runtime import run
@@ -19,7 +20,6 @@ from rtubus.plant import Plant, PlantBus, PlantDevice, PlantPoll
 from rtubus.plant.saving import plant_text
 from rtubus.plant.units import MAX_UNIT, parse_units
 from rtubus.profiles import BUILT_IN, Certainty, load_profile
-from rtubus.survey import scan as scanning
 from rtubus.survey.scan import FoundUnit
 
 IDENTITY = ("profile", "model", "certainty", "model_code", "firmware", "serial", "note")
@@ -74,7 +74,7 @@ def scan(
         _check_free(plant, force)
     with progress_bar(f"Scanning {port}") as move:
         options = {"bauds": rates, "profiles": profiles, "patience": patience, **line}
-        found = run(scanning.scan, port, numbers, progress=move, **options)
+        found = run(scan_port, port, numbers, progress=move, **options)
     if not found:
         raise NoReply(
             f"{port}: no unit answered; check the wiring and the parity"

@@ -10,6 +10,7 @@ from typing import Any
 import anyio
 import click
 
+from rtubus.cli.access import require_own_port
 from rtubus.cli.measuring import give_out, named_bus, report_option, subjects_of
 from rtubus.cli.output import DURATION, Outlet, notice, print_text, printable
 from rtubus.cli.runtime import log_options, run, until_stopped
@@ -150,6 +151,7 @@ async def _sniff(
             await anyio.sleep(SHOW_EVERY)
             await show()
 
+    await require_own_port(name, "sniff must read the port's own bytes")
     port = await open_tap(name, link.timing)
     sniffer = Sniffer(bus.name, link, subjects_of(bus), anyio.current_time())
     try:

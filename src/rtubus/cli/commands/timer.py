@@ -4,10 +4,10 @@ from dataclasses import astuple, fields
 
 import click
 
-from rtubus.bus.device import Device
+from rtubus.cli.access import READING, SETTING, WRITING, AnyDevice, on_device
 from rtubus.cli.output import format_option, print_rows
-from rtubus.cli.target import Target, on_device, target_arguments
-from rtubus.controller.timer import TimerState
+from rtubus.cli.target import Target, target_arguments
+from rtubus.controller.timer import Timer, TimerState
 
 ACTIONS = ("status", "set", "run", "hold", "reset")
 
@@ -31,12 +31,12 @@ def timer(target: Target, action: str, force: bool, form: str, **settings: str |
     if (action == "set") != any(value is not None for value in settings.values()):
         raise click.UsageError("set goes together with --function, --time-unit, --time1 or --time2")
 
-    async def command(device: Device) -> TimerState:
-        part = device.timer
+    async def command(device: AnyDevice) -> TimerState:
+        timer = Timer(device)
         if action == "set":
-            await part.write(force=force, **settings)
-        calls = {"run": part.run, "hold": part.hold, "reset": part.reset}
-        return await calls.get(action, part.read)()
+            await timer.write(force=force, **settings)
+        calls = {"run": timer.run, "hold": timer.hold, "reset": timer.reset}
+        return await calls.get(action, timer.read)()
 
-    state = on_device(target, command)
+    state = on_device(target, {"status": READING, "set": SETTING}.get(action, WRITING), command)
     print_rows([field.name for field in fields(state)], [astuple(state)], form)
