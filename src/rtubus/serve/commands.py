@@ -5,6 +5,8 @@ import re
 from dataclasses import dataclass
 from typing import Any
 
+import orjson
+
 from rtubus.errors import Error, InvalidValue, Refused
 from rtubus.profiles import Value
 
@@ -63,7 +65,10 @@ def describe(error: Error) -> dict[str, Any]:
 
 
 def to_json(data: object) -> bytes:
-    return json.dumps(data, separators=(",", ":"), default=vars).encode()
+    try:
+        return orjson.dumps(data, default=vars)
+    except TypeError:  # a client's own words: half a surrogate pair, or a number past 64 bits
+        return json.dumps(data, separators=(",", ":"), default=vars).encode()
 
 
 class NotFound(Error):
@@ -71,7 +76,7 @@ class NotFound(Error):
 
 
 class ReadOnly(Error):
-    """The service, or this door of it, takes no writes."""
+    """The service, or this interface of it, takes no writes."""
 
 
 def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:

@@ -8,18 +8,23 @@ from contextlib import contextmanager
 
 import anyio
 
-from rtubus.bus.bus import Bus
+from rtubus.bus.bus import Bus, units_of
 from rtubus.bus.polling import PollStream
 from rtubus.errors import ConfigError, Error, Overloaded
-from rtubus.plant import Plant, RunningPlant
+from rtubus.plant import Plant, PlantChanges, RunningPlant
 from rtubus.plant.model import PlantDevice
+from rtubus.plant.opening import follow_reloads
 from rtubus.profiles import Reading, Value
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.schedule.writes.write import WriteResult
 from rtubus.serve.commands import Command, NotFound, ReadOnly
+from rtubus.serve.engineering_units import EngineeringUnits
+from rtubus.serve.load import STEP, LoadAverage
 from rtubus.serve.observers import Condition, Observer, WriteReport
+from rtubus.serve.overtaking import WriteOrder
 from rtubus.serve.pacing import Recent, paced
+from rtubus.serve.sockets import Arrival
 from rtubus.serve.values import Entry, Feed, News, Station
 from rtubus.serve.writes import Attempt, WriteLog
 from rtubus.spelling import suggest
@@ -46,29 +51,44 @@ class Hub:
         self.stations: Mapping[str, Station] = {}
         self.components: dict[str, Callable[[], Condition]] = {}
         self.statistics = Recent(self._take_statistics)
+        self.loads: Mapping[str, LoadAverage] = {}
+        self.engineering_units = EngineeringUnits()
         self.writes = WriteLog(self._tell_write)
+        self.write_order = WriteOrder()
         self._stream = stream
+        self._stations_on: dict[str, dict[int, Station]] = {}
         self._feeds: set[Feed] = set()
         self._observers: list[Observer] = []
         self._written: set[Station] = set()
         self._wrote = anyio.Event()
         self._follow_plant()
+        follow_reloads(plant, self._follow_plant)
 
     async def run(self) -> None:
         async with anyio.create_task_group() as group:
             group.start_soon(self._follow_writes)
             group.start_soon(self._retry_refreshes)
+            group.start_soon(self._sample_loads)
+            group.start_soon(self.engineering_units.run)
             while readings := await self._stream.batch():
                 self._take(readings, self.stations)
 
-    async def reload(self, plant: Plant | str | os.PathLike[str]) -> object:
+    async def reload(self, plant: Plant | str | os.PathLike[str]) -> PlantChanges:
         """See `RunningPlant.reload`. Clients stay connected."""
-        try:
-            return await self.plant.reload(plant)
-        finally:
-            self._follow_plant()
+        return await self.plant.reload(plant)
+
+    def lines(self) -> dict[str, BusStatistics]:
+        """The statistics of each bus without its units, which makes them cheap."""
+        return {name: bus.statistics(units=False) for name, bus in self.buses.items()}
+
+    def conditions(self) -> dict[str, Condition]:
+        return {name: condition() for name, condition in self.components.items()}
 
     # Values
+
+    def stations_on(self, bus: str) -> Mapping[int, Station]:
+        """By unit."""
+        return self._stations_on.get(bus, {})
 
     def station(self, name: str) -> Station:
         if name not in self.stations:
@@ -130,14 +150,28 @@ class Hub:
 
     # Writes
 
+    def check_writable(self) -> None:
+        if not self.allow_writes:
+            raise ReadOnly("the service is read-only; --allow-writes changes that")
+
     async def write(
-        self, interface: str, source: str, station: Station, point: str, command: Command
+        self,
+        interface: str,
+        source: str,
+        station: Station,
+        point: str,
+        command: Command,
+        arrival: Arrival | None = None,
     ) -> WriteResult:
         what = f"{station.name} {point!r} = {command.value!r:.100}" + " (forced)" * command.force
-        with self.writing(interface, source, what, station, point=point, value=command.value) as it:
-            it.point = self.key(station, point)
-            it.result = await station.device.write(point, priority=WRITE_PRIORITY, **vars(command))
-        return it.result
+        with self.writing(
+            interface, source, what, station, point=point, value=command.value, arrival=arrival
+        ) as attempt:
+            attempt.point = self.key(station, point)
+            attempt.result = await station.device.write(
+                point, priority=WRITE_PRIORITY, **vars(command)
+            )
+        return attempt.result
 
     @contextmanager
     def writing(
@@ -149,13 +183,15 @@ class Hub:
         *,
         point: str | None = None,
         value: Value | None = None,
+        arrival: Arrival | None = None,
     ) -> Iterator[Attempt]:
-        """Goes round any write. It refuses if the service is read-only, reports the outcome, and
-        does what `touching` does."""
+        """Goes round any write. It refuses if the service is read-only or the write's client has
+        given up, reports the outcome, and does what `touching` does."""
         attempt = Attempt(interface, source, what, station, point, value)
         try:
-            if not self.allow_writes:
-                raise ReadOnly("the service is read-only; --allow-writes changes that")
+            self.check_writable()
+            if station is not None:
+                self.write_order.admit((station.bus.name, station.device.unit), arrival)
             with self.touching(station):
                 yield attempt
         except Error as error:
@@ -173,11 +209,12 @@ class Hub:
         if station is None:
             yield
             return
-        before = station.bus._version(station.device.unit)
+        units, number = units_of(station.bus), station.device.unit
+        before = units.write_count(number)
         try:
             yield
         finally:
-            if station.bus._version(station.device.unit) != before:
+            if units.write_count(number) != before:
                 station.written_at = anyio.current_time()
                 self._written.add(station)
                 self._wrote.set()
@@ -195,10 +232,13 @@ class Hub:
     # Following the plant
 
     def _follow_plant(self) -> None:
-        before, stations, removed = self.stations, {}, []
+        before, stations, loads, removed = self.stations, {}, {}, []
         for bus in self.plant.plant.buses:
             running = self.plant.buses[bus.name]
-            virtual = running.statistics().driver == "virtual"
+            virtual = running.statistics(units=False).driver == "virtual"
+            kept = self.buses.get(bus.name) is running
+            loads[bus.name] = self.loads[bus.name] if kept else LoadAverage()
+            loads[bus.name].set_periods(poll.every for each in bus.devices for poll in each.polls)
             for declared in bus.devices:
                 station = before.get(declared.name)
                 device = self.plant.devices[declared.name]
@@ -210,7 +250,10 @@ class Hub:
                 stations[declared.name] = station
         retired = [each for name, each in before.items() if stations.get(name) is not each]
         removed += [(station, station.set_periods({})) for station in retired]
-        self.buses, self.stations = self.plant.buses, stations
+        self.buses, self.stations, self.loads = self.plant.buses, stations, loads
+        self._stations_on = {name: {} for name in self.buses}
+        for station in stations.values():
+            self._stations_on[station.bus.name][station.device.unit] = station
         self.statistics.forget()
         for feed in self._feeds:
             feed.forget_unpolled()
@@ -241,6 +284,12 @@ class Hub:
 
     async def _take_statistics(self) -> dict[str, BusStatistics]:
         return {each.name: each for each in await paced(Bus.statistics, self.buses.values())}
+
+    async def _sample_loads(self) -> None:
+        while True:
+            await anyio.sleep(STEP - anyio.current_time() % STEP)
+            for name, line in self.lines().items():
+                self.loads[name].add(line)
 
     # Reading again after a write
 

@@ -10,7 +10,7 @@ from rtubus.plant import RunningPlant
 from rtubus.serve.control.server import Control
 from rtubus.serve.gateway import session
 from rtubus.serve.gateway.answers import Gateway
-from rtubus.serve.gateway.units import unit_table
+from rtubus.serve.gateway.units import UnitTable
 from rtubus.serve.http import server
 from rtubus.serve.http.access import Access
 from rtubus.serve.http.api import Api
@@ -38,21 +38,24 @@ async def open_service(
     """Poll the plant and share it for the length of the block, under asyncio or trio."""
     interfaces, writes = [], settings.allow_writes
     async with AsyncExitStack() as stack:
-        hub = Hub(plant, await stack.enter_async_context(plant.poll()), allow_writes=writes)
+        hub = Hub(
+            plant, await stack.enter_async_context(plant.poll(lasting=True)), allow_writes=writes
+        )
         tasks: list[Callable[[], Coroutine[Any, Any, None]]] = [hub.run]
         recorder = None if settings.record is None else Recorder(hub, settings.record)
         answers: Counter[str] = Counter()
         if (http := settings.http) is not None:
             listener = stack.enter_context(closing(Listener(http.address)))
-            api = Api(hub, Access(http, listener.address), answers)
-            tasks.append(partial(listener.serve, partial(server.serve, api.answer)))
+            history = None if recorder is None else recorder.history
+            api = Api(hub, Access(http, listener.address), answers, history, http.metrics)
+            tasks.append(partial(listener.serve, partial(server.serve, api)))
             interfaces.append(
                 Interface("http", f"http://{listener.address}/", writes and bool(http.token))
             )
         if (gateway := settings.gateway) is not None:
             answers.update(cache=0, line=0, exception=0)
             for address, bus in gateway.ports:
-                targets = unit_table(hub, bus, gateway.mappings)
+                targets = UnitTable(hub, bus, gateway.mappings)
                 listener = stack.enter_context(closing(Listener(address)))
                 attend = partial(session.serve, Gateway(hub, gateway, targets, answers))
                 tasks.append(partial(listener.serve, attend))

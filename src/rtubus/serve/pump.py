@@ -2,20 +2,24 @@
 
 import selectors
 import socket
+import time
 from collections.abc import Callable
-from dataclasses import dataclass, field
 
 import anyio
 
-SOCKETS_A_TURN = 8
-"""However many clients have something to say, the lines get a turn of the loop after so many."""
+TURN = 0.002
+"""However many clients have something to say, the lines get a turn of the loop after so long."""
 
 
-@dataclass
 class _Watch:
-    step: Callable[[], bool]
-    done: anyio.Event = field(default_factory=anyio.Event)
-    error: Exception | None = None
+    def __init__(self, step: Callable[[], bool]) -> None:
+        self.step: Callable[[], bool] | None = step
+        self.done = anyio.Event()
+        self.error: Exception | None = None
+
+    def end(self) -> None:
+        self.step = None
+        self.done.set()
 
 
 class Pump:
@@ -35,7 +39,7 @@ class Pump:
         try:
             await watch.done.wait()
         finally:
-            watch.done.set()
+            watch.end()
             self._selector.unregister(sock)
         if watch.error is not None:
             raise watch.error
@@ -43,13 +47,19 @@ class Pump:
     async def run(self) -> None:
         while True:
             await anyio.wait_readable(self._selector.fileno())
-            for index, (key, _) in enumerate(self._selector.select(0)):
-                if index and index % SOCKETS_A_TURN == 0:
-                    await anyio.lowlevel.checkpoint()
-                watch: _Watch = key.data
-                try:
-                    if not watch.done.is_set() and not watch.step():
-                        watch.done.set()
-                except Exception as error:
-                    watch.error = error
-                    watch.done.set()
+            pause_at, served = time.monotonic() + TURN, True
+            while served:
+                served = False
+                for key, _ in self._selector.select(0):
+                    if time.monotonic() > pause_at:
+                        await anyio.lowlevel.checkpoint()
+                        pause_at = time.monotonic() + TURN
+                    watch: _Watch = key.data
+                    try:
+                        if watch.step is not None and watch.step():
+                            served = True
+                        else:
+                            watch.end()
+                    except Exception as error:
+                        watch.error = error
+                        watch.end()

@@ -5,11 +5,14 @@ These are plain non-blocking sockets, so that a reply can be sent without a turn
 
 import errno
 import logging
+import select
 import socket
 import time
 from collections import Counter
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from ipaddress import IPv4Address, IPv6Address, ip_address
+from typing import NamedTuple
 
 import anyio
 
@@ -26,6 +29,14 @@ STALL_TIMEOUT = 30.0
 SEND_BUFFER = 128 * 1024
 
 
+class Arrival(NamedTuple):
+    """The connection of a request, and the monotonic times between which it came in."""
+
+    connection: "Connection"
+    earliest: float
+    latest: float
+
+
 class Connection:
     def __init__(self, sock: socket.socket, peer: Address, pump: Pump) -> None:
         sock.setblocking(False)
@@ -36,33 +47,55 @@ class Connection:
         self.scope = anyio.CancelScope()
         self.waiting_since: float | None = time.monotonic()
         """Since when the next move has been the client's."""
+        self._earliest = self._latest = time.monotonic()
 
     async def relay(self, most: int, take: Callable[[bytes], bool]) -> None:
         """Hand `take` what arrives until it returns false. It gets no bytes if the client has
         finished. Other tasks always run first."""
 
+        backlog = self._peek() is not None
+
         def step() -> bool:
+            nonlocal backlog
             try:
                 data = self.socket.recv(most)
             except BlockingIOError:
                 return True
+            self._latest = now = time.monotonic()
+            if not backlog:  # otherwise these bytes came at some time while we were busy
+                self._earliest = now
+            backlog = len(data) == most
             more = take(data)
-            self.waiting_since = time.monotonic() if more else None
+            self.waiting_since = now if more else None
             return more
 
         self.waiting_since = time.monotonic()
         await self._pump.repeat(self.socket, step)
 
-    async def receive(self, most: int) -> bytes:
-        """Empty when the client has finished."""
-        received = []
+    def arrival(self) -> Arrival:
+        """That of the bytes that were last handed over."""
+        return Arrival(self, self._earliest, self._latest)
 
-        def take(data: bytes) -> bool:
-            received.append(data)
-            return False
+    def has_finished(self) -> bool:
+        """Whether the client has closed, or has only ended its sending: TCP shows both alike."""
+        if hasattr(select, "POLLRDHUP"):  # this also sees it behind bytes that wait
+            return self._shows(select.POLLRDHUP)
+        return self._peek() == b""
 
-        await self.relay(most, take)
-        return received[0]
+    def was_reset(self) -> bool:
+        """Whether the client is known to be gone, as it is once we send to one that closed."""
+        return hasattr(select, "poll") and self._shows(0)
+
+    def _shows(self, events: int) -> bool:
+        poll = select.poll()
+        poll.register(self.socket, events)  # an error or a hang-up is always reported
+        return bool(poll.poll(0))
+
+    def _peek(self) -> bytes | None:
+        try:
+            return self.socket.recv(1, socket.MSG_PEEK)
+        except BlockingIOError:
+            return None
 
     def offer(self, data: bytes) -> bytes:
         """Send what can go at once, and return the rest."""
@@ -73,7 +106,11 @@ class Connection:
 
     async def send(self, data: bytes) -> None:
         """Waits only for a client that is behind. Raises `OSError` if it is gone or stalled."""
-        while data := self.offer(data):
+        rest = memoryview(data)
+        while rest:
+            with suppress(BlockingIOError):
+                if not (rest := rest[self.socket.send(rest) :]):
+                    return
             self.waiting_since = time.monotonic()
             with anyio.fail_after(STALL_TIMEOUT):
                 await anyio.wait_writable(self.socket)

@@ -4,13 +4,14 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import anyio
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.device import Device
-from rtubus.profiles import Point, Quality, Reading
+from rtubus.profiles import Point, Profile, Quality, Reading
 
 OVERDUE_PERIODS, OVERDUE_GRACE = 3, 10.0
 """A polled value is stale once it is so many periods and so many seconds old."""
@@ -40,6 +41,11 @@ class Entry:
         station = self.station
         return self.taken < station.written_at and self.reading.point not in station.clearing
 
+    def alarms(self) -> tuple[str, ...]:
+        """The device's own alarms that this reading shows."""
+        point = self.station.alarm_points.get(self.reading.point)
+        return point.active_alarms(self.reading.raw) if point else ()
+
     def as_json(self, now: float) -> dict[str, Any]:
         reading = self.reading
         return {
@@ -60,6 +66,8 @@ class Station:
     Attributes:
         periods: Its polled points, each with the shortest period that is asked for it.
         clearing: Those of them that clear when they are read.
+        alarm_points: Those of them that show the device's own alarms.
+        unpolled_alarms: The points that would show the rest of its alarms.
         entries: The latest reading of each point that was polled or asked for.
         online: What its readings last said, or None before they have said anything.
         virtual: Whether its line is simulated on the loop's clock, which then times its readings.
@@ -69,6 +77,8 @@ class Station:
         self.bus, self.device, self.name, self.virtual = bus, device, device.name, virtual
         self.periods: dict[str, float] = {}
         self.clearing: frozenset[str] = frozenset()
+        self.alarm_points: dict[str, Point] = {}
+        self.unpolled_alarms: tuple[str, ...] = ()
         self.entries: dict[str, Entry] = {}
         self.written_at = -math.inf
         self.online: bool | None = None
@@ -82,7 +92,9 @@ class Station:
         self.periods = periods
         points = {name: self.device.profile.point(name) for name in periods}
         self._polled_as = {point: name for name, point in points.items()}
-        self.clearing = frozenset(name for name, point in points.items() if _clears(point))
+        self.clearing = frozenset(name for name, point in points.items() if point.clears_on_read)
+        self.alarm_points = {name: p for name, p in points.items() if p.alarm or p.alarms}
+        self.unpolled_alarms = _unpolled_alarms(self.device.profile, tuple(self.alarm_points))
         return dropped
 
     def key(self, name: str) -> str:
@@ -94,6 +106,11 @@ class Station:
 
     def polled(self) -> Iterator[Entry]:
         return (self.entries[name] for name in self.periods if name in self.entries)
+
+    def alarms(self) -> list[str]:
+        """Its own active alarms, as far as they are polled."""
+        entries = (self.entries[name] for name in self.alarm_points if name in self.entries)
+        return list(dict.fromkeys(alarm for entry in entries for alarm in entry.alarms()))
 
     def outdated(self) -> list[str]:
         """The polled points that have not been read since the last write."""
@@ -111,7 +128,7 @@ class Station:
         if max_age is None:
             return entry if key in self.periods else None
         young = now - entry.taken < max_age and entry.reading.raw is not None
-        return entry if young and not _clears(self.device.profile.point(key)) else None
+        return entry if young and not self.device.profile.point(key).clears_on_read else None
 
     def take(self, reading: Reading, taken: float, news: "News") -> None:
         """Keep a reading unless a later one is here. This runs for every reading of the plant."""
@@ -146,6 +163,22 @@ class Station:
             for name, other in list(self.entries.items()):
                 if other.reading.quality is not _OFFLINE:
                     self.take(replace(reading, point=name), max(entry.taken, other.taken), news)
+
+
+@lru_cache(maxsize=256)
+def _unpolled_alarms(profile: Profile, polled: tuple[str, ...]) -> tuple[str, ...]:
+    """Devices often show an alarm twice, as a bit of a word and as a flag. Either will do."""
+
+    def shown_by(name: str) -> set[str]:
+        point = profile.point(name)
+        return {*point.alarms.values(), point.alarm} - {""}
+
+    seen, missing = {alarm for name in polled for alarm in shown_by(name)}, []
+    for name in sorted(profile.alarms, key=lambda name: -len(shown_by(name))):
+        if not shown_by(name) <= seen:
+            seen |= shown_by(name)
+            missing.append(name)
+    return tuple(missing)
 
 
 class News:
@@ -187,7 +220,3 @@ class Feed:
             self._filled = anyio.Event()
             await self._filled.wait()
         return [self._entries.popleft() for _ in range(min(most, len(self._entries)))]
-
-
-def _clears(point: Point) -> bool:
-    return getattr(point, "clears_on_read", False)

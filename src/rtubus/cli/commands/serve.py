@@ -177,7 +177,7 @@ def page_settings(
 
 
 def _require_extra() -> None:
-    if not all(map(find_spec, ("h11", "paho"))):
+    if not all(map(find_spec, ("httptools", "orjson", "paho"))):
         raise ConfigError(
             "serving needs the serve extra: in a checkout of rtubus, run pip install '.[serve]'"
         )

@@ -7,6 +7,7 @@ from rtubus.bus.traits import traits_of
 from rtubus.errors import Error, InvalidValue, Overloaded, PortLost, Refused
 from rtubus.profiles import Profile, Table
 from rtubus.serve.commands import ReadOnly
+from rtubus.serve.overtaking import Abandoned
 from rtubus.wire.messages import (
     MAX_COUNT,
     READ_HOLDING,
@@ -20,10 +21,20 @@ ILLEGAL_FUNCTION, ILLEGAL_ADDRESS, ILLEGAL_VALUE, BUSY, NO_PATH, NO_REPLY = 1, 2
 DIAGNOSTICS, MASK_WRITE, READ_WRITE = 8, 22, 23
 LISTEN_ONLY = b"\x00\x04"
 
+_QUESTIONS = (
+    *(bytes([function]) for function in (7, 11, 12, 17, 20, 24)),
+    *(bytes([DIAGNOSTICS, 0, sub]) for sub in (0, 2, *range(11, 19))),
+    bytes([43, 14]),
+)
+"""How the requests begin that change nothing, besides functions 1 to 4: exception status, the event
+counter and log, server id, file records and the FIFO queue; the diagnostics' echo, register and
+counters; and device identification."""
+
 _CODES: dict[type[Error], int] = {
     ReadOnly: ILLEGAL_FUNCTION,
     InvalidValue: ILLEGAL_ADDRESS,  # a request that parses is refused only for where it writes
     Overloaded: BUSY,
+    Abandoned: BUSY,
     PortLost: NO_PATH,
 }
 _TWO_WORDS = struct.Struct(">xHH")
@@ -32,6 +43,11 @@ _TWO_WORDS = struct.Struct(">xHH")
 def exception_reply(function: int, error: Error) -> bytes:
     code = error.code if isinstance(error, Refused) else _CODES.get(type(error), NO_REPLY)
     return bytes([function | 0x80, code])
+
+
+def is_question(pdu: bytes) -> bool:
+    """Whether the specification makes this a read, though not of registers or bits."""
+    return pdu.startswith(_QUESTIONS)
 
 
 def parse_read(pdu: bytes) -> tuple[int, int]:

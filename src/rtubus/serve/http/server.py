@@ -1,166 +1,159 @@
-"""HTTP/1.1 on one connection. h11 speaks the protocol; this bounds what a client can hold."""
+"""HTTP/1.1 on one connection. Its requests are answered in order."""
 
-from collections.abc import Awaitable, Callable, Mapping
+import gzip
+import re
+import socket
+import time
 from contextlib import suppress
-from dataclasses import dataclass, field
-from functools import lru_cache
+from dataclasses import replace
+from email.utils import formatdate
+from functools import lru_cache, partial
 from http import HTTPStatus
-from urllib.parse import parse_qs, unquote
 
 import anyio
-import h11
 
-from rtubus.serve.commands import to_json
-from rtubus.serve.settings import Address
+from rtubus.serve.http.api import Api
+from rtubus.serve.http.messages import Request, Response
+from rtubus.serve.http.parser import Parser
 from rtubus.serve.sockets import Connection
+from rtubus.tasks import in_thread
 
-LONGEST_HEAD = LONGEST_BODY = 16 * 1024
 REQUEST_TIMEOUT = 75.0
 """For the whole of the next request to arrive. Longer than the usual scrape interval."""
 LINGER = 1.0
 CHUNK = 4096
+WORTH_GZIP = 4096
+WORTH_A_THREAD = 128 * 1024
 
 SAFETY = (
-    ("cache-control", "no-store"),
-    ("x-content-type-options", "nosniff"),
-    ("cross-origin-resource-policy", "same-origin"),
+    "cache-control: no-store\r\n"
+    "x-content-type-options: nosniff\r\n"
+    "cross-origin-resource-policy: same-origin\r\n"
 )
-
-Send = Callable[[bytes], Awaitable[None]]
-
-
-@dataclass(slots=True)
-class Request:
-    """`path` is split before it is decoded, so that a name may hold a slash."""
-
-    method: str
-    path: list[str]
-    query: Mapping[str, list[str]]
-    headers: Mapping[bytes, bytes]
-    body: bytes
-    peer: Address
-
-    def header(self, name: str) -> str:
-        return self.headers.get(name.encode(), b"").decode("latin-1")
+_GZIP = re.compile(r"(?:^|,)\s*(?:x-)?gzip\s*(?!\s*;\s*q=0(?:\.0*)?\s*(?:,|$))(?:[;,]|$)", re.I)
 
 
-@dataclass(slots=True)
-class Response:
-    """With a `stream`, that sends the body for as long as the client stays."""
-
-    body: bytes = b""
-    status: int = 200
-    content_type: str = "application/json"
-    headers: Mapping[str, str] = field(default_factory=dict)
-    stream: Callable[[Send], Awaitable[None]] | None = None
+async def serve(api: Api, connection: Connection) -> None:
+    await _Session(api, connection).run()
 
 
-class Rejected(Exception):
-    """Ends a request with an error of HTTP's own."""
+class _Session:
+    def __init__(self, api: Api, connection: Connection) -> None:
+        self._api, self._connection = api, connection
+        self._parser = Parser(connection.peer)
+        self._unsent = b""
+        self._finished = False
+        self._answered_at = time.monotonic()
 
-    def __init__(
-        self, status: int, kind: str, message: str, headers: Mapping[str, str] | None = None
-    ) -> None:
-        body = to_json({"error": kind, "message": message})
-        self.response = Response(body, status, headers=headers or {})
-
-
-async def serve(answer: Callable[[Request], Awaitable[Response]], connection: Connection) -> None:
-    protocol = h11.Connection(h11.SERVER, max_incomplete_event_size=LONGEST_HEAD)
-    while True:
+    async def run(self) -> None:
         try:
-            with anyio.fail_after(REQUEST_TIMEOUT):
-                request = await _receive(protocol, connection)
-        except Rejected as rejected:
-            rejected.response.headers = {"connection": "close"}
-            await _respond(protocol, connection, rejected.response, with_body=True)
+            await self._converse()
+        finally:
+            for request in self._parser.requests:
+                self._api.abandon(request)
+
+    async def _converse(self) -> None:
+        parser, connection = self._parser, self._connection
+        while not (self._finished or parser.ended):
+            if (left := self._answered_at + REQUEST_TIMEOUT - time.monotonic()) <= 0:
+                return
+            with anyio.move_on_after(left):
+                await connection.relay(CHUNK, self._take)
+            await connection.send(self._unsent)
+            self._unsent = b""
+            while parser.requests:
+                request = parser.requests.popleft()
+                if not await self._respond(request, await self._api.answer(request)):
+                    return
+                self._answered_at = time.monotonic()
+                if parser.requests:
+                    await anyio.lowlevel.checkpoint()  # a pipeline gets one answer a turn
+            if parser.awaits_continue and not parser.ended:
+                parser.awaits_continue = False
+                await connection.send(b"HTTP/1.1 100 Continue\r\n\r\n")
+        if parser.rejected is not None:
+            refused = Request(parser.method, [], {}, {}, b"", connection.peer, last=True)
+            await connection.send(_whole(refused, parser.rejected.response))
+        if not self._finished:
             await _linger(connection)
-            return
-        if request is None:
-            return
-        response = await answer(request)
-        await _respond(protocol, connection, response, with_body=request.method != "HEAD")
-        if protocol.our_state is not h11.DONE:
-            return
-        protocol.start_next_cycle()
-        if protocol.trailing_data[0]:
-            await anyio.lowlevel.checkpoint()  # a pipeline gets one answer a turn
+
+    def _take(self, data: bytes) -> bool:
+        """Whether all was answered from memory, so that the session's task can sleep on."""
+        parser, requests = self._parser, self._parser.requests
+        self._finished = not data
+        parser.feed(data)
+        while requests and (response := self._api.recall(requests[0])) is not None:
+            self._unsent += _whole(requests.popleft(), response)
+            self._answered_at = time.monotonic()
+        for request in requests:
+            request.arrival = self._connection.arrival()
+        self._unsent = self._connection.offer(self._unsent)
+        return not (
+            requests or self._unsent or self._finished or parser.ended or parser.awaits_continue
+        )
+
+    async def _respond(self, request: Request, response: Response) -> bool:
+        """Whether the connection can be used again."""
+        if response.stream is None:
+            if len(response.body) >= WORTH_GZIP:
+                response = await _compressed(request, response)
+            await self._connection.send(_whole(request, response))
+            return True
+        chunked = request.version == "1.1"  # otherwise it ends with the connection
+        framing = b"transfer-encoding: chunked\r\n" if chunked else b""
+        if request.method == "HEAD":
+            await self._connection.send(_head(request, response, framing))
+            return True
+        await self._connection.send(_head(replace(request, last=True), response, framing))
+
+        async def send(data: bytes) -> None:
+            await self._connection.send(b"%x\r\n%s\r\n" % (len(data), data) if chunked else data)
+
+        async def end_with_client() -> None:
+            with suppress(OSError):
+                await anyio.wait_readable(self._connection.socket)
+            group.cancel_scope.cancel()
+
+        async with anyio.create_task_group() as group:
+            group.start_soon(end_with_client)
+            await response.stream(send)
+            group.cancel_scope.cancel()
+        return False
 
 
-async def _receive(protocol: h11.Connection, connection: Connection) -> Request | None:
-    head, body = None, b""
-    while True:
-        try:
-            event = protocol.next_event()
-        except h11.RemoteProtocolError as error:
-            # Its own message can quote a header, and so a token.
-            message = "the request is not valid HTTP/1.1, or its head is too long"
-            raise Rejected(error.error_status_hint, "bad_request", message) from None
-        if event is h11.NEED_DATA:
-            if protocol.they_are_waiting_for_100_continue:
-                go_on = h11.InformationalResponse(status_code=100, headers=[])
-                await connection.send(protocol.send(go_on))
-            protocol.receive_data(await connection.receive(CHUNK))
-        elif isinstance(event, h11.Request):
-            head = event
-            _check_size(int(dict(head.headers).get(b"content-length", 0)))
-        elif isinstance(event, h11.Data):
-            body += event.data
-            _check_size(len(body))
-        elif isinstance(event, h11.EndOfMessage) and head is not None:
-            path, _, query = head.target.decode("latin-1").partition("?")
-            return Request(
-                head.method.decode(),
-                [unquote(part) for part in path.removesuffix("/").split("/")[1:]],
-                parse_qs(query, keep_blank_values=True) if query else {},
-                dict(head.headers),
-                body,
-                connection.peer,
-            )
-        else:
-            return None
+async def _compressed(request: Request, response: Response) -> Response:
+    headers = {**response.headers, "vary": "accept-encoding"}
+    if not _GZIP.search(request.header("accept-encoding")):
+        return replace(response, headers=headers)
+    # The lowest level already leaves about a tenth, and takes a third of the usual time.
+    compress = partial(gzip.compress, response.body, compresslevel=1, mtime=0)
+    body = await in_thread(compress) if len(response.body) > WORTH_A_THREAD else compress()
+    return replace(response, body=body, headers={**headers, "content-encoding": "gzip"})
 
 
-def _check_size(size: int) -> None:
-    if size > LONGEST_BODY:
-        raise Rejected(413, "too_large", f"a body is at most {LONGEST_BODY} bytes")
+def _whole(request: Request, response: Response) -> bytes:
+    head = _head(request, response, b"content-length: %d\r\n" % len(response.body))
+    return head if request.method == "HEAD" else head + response.body
 
 
-async def _respond(
-    protocol: h11.Connection, connection: Connection, response: Response, *, with_body: bool
-) -> None:
-    def encode(event: h11.Event) -> bytes:
-        return protocol.send(event) or b""
-
-    size = len(response.body) if response.stream is None else None
-    data = encode(_head(response.status, response.content_type, size, *response.headers.items()))
-    if response.stream is None or not with_body:
-        body = encode(h11.Data(response.body)) if with_body else b""
-        await connection.send(data + body + encode(h11.EndOfMessage()))
-        return
-    await connection.send(data)
-
-    async def end_with_client() -> None:
-        with suppress(OSError):
-            await anyio.wait_readable(connection.socket)
-        group.cancel_scope.cancel()
-
-    async with anyio.create_task_group() as group:
-        group.start_soon(end_with_client)
-        await response.stream(lambda chunk: connection.send(encode(h11.Data(chunk))))
-        group.cancel_scope.cancel()
+def _head(request: Request, response: Response, framing: bytes) -> bytes:
+    if request.last:
+        framing += b"connection: close\r\n"
+    elif request.version == "1.0":
+        framing += b"connection: keep-alive\r\n"
+    status, kind, more = response.status, response.content_type, response.headers.items()
+    return b"%s%s\r\n" % (_usual_head(int(time.time()), status, kind, *more), framing)
 
 
-@lru_cache(maxsize=256)  # h11 checks each header as it makes one of these, which is slow
-def _head(status: int, content_type: str, size: int | None, *more: tuple[str, str]) -> h11.Response:
-    headers = [*SAFETY, ("content-type", content_type), *more]
-    if size is not None:
-        headers.append(("content-length", str(size)))
-    return h11.Response(status_code=status, headers=headers, reason=HTTPStatus(status).phrase)
+@lru_cache(maxsize=32)
+def _usual_head(second: int, status: int, content_type: str, *more: tuple[str, str]) -> bytes:
+    fields = [("date", formatdate(second, usegmt=True)), ("content-type", content_type), *more]
+    lines = "".join(f"{name}: {value}\r\n" for name, value in fields)
+    return f"HTTP/1.1 {status} {HTTPStatus(status).phrase}\r\n{SAFETY}{lines}".encode()
 
 
 async def _linger(connection: Connection) -> None:
     """Closing on unread bytes would reset the connection, and the client would lose the answer."""
+    connection.socket.shutdown(socket.SHUT_WR)
     with anyio.move_on_after(LINGER):
-        while await connection.receive(16 * CHUNK):
-            pass
+        await connection.relay(16 * CHUNK, bool)
