@@ -3,8 +3,7 @@ import socket
 import struct
 import subprocess
 import time
-from contextlib import ExitStack, contextmanager, suppress
-from ipaddress import ip_network
+from contextlib import ExitStack, suppress
 
 import pytest
 from hypothesis import given
@@ -16,19 +15,17 @@ from rtubus.profiles import load_profile
 from rtubus.serve import sockets
 from rtubus.serve.gateway import pdu as pdus
 from rtubus.serve.gateway import session
-from rtubus.serve.settings import GatewayPort, GatewaySettings
 from rtubus.sim import RawDevice
+from rtubus.wire.frames import seal
 from tests.support.lines import reads, writes
 from tests.support.service import (
-    ANY_PORT,
-    RARELY,
     ModbusClient,
     adu,
     bus,
     device,
     eventually,
     pdu,
-    serving,
+    serving_gateway,
 )
 from tests.support.tools import require_tool
 
@@ -38,23 +35,8 @@ OVENS = bus("ovens", device("oven1", 1), device("oven2", 2))
 COLD = bus("cold", device("room", 1, "x34"), baud=9600)
 
 
-@contextmanager
-def gateway(*buses, writers=("127.0.0.1",), ports=(None,), mappings=(), max_age=RARELY, **options):
-    settings = GatewaySettings(
-        ports=tuple(GatewayPort(ANY_PORT, name) for name in ports),
-        mappings=mappings,
-        max_age=max_age,
-        writers=tuple(map(ip_network, writers)),
-    )
-    options.setdefault("allow_writes", True)
-    with (
-        serving(*buses or [OVENS], gateway=settings, **options) as service,
-        ModbusClient(service.gateways[0]) as client,
-    ):
-        for line in service.lines.values():
-            with service.host.paused():
-                line.clear_log()
-        yield service, client
+def gateway(*buses, **options):
+    return serving_gateway(*buses or [OVENS], **options)
 
 
 def write_many(address, *words):
@@ -258,6 +240,73 @@ def test_another_function_is_passed_to_the_device():
         assert [(r.unit, r.function) for r in service.lines["ovens"].requests][-1] == (1, 0x2B)
 
 
+class Talkative(RawDevice):
+    """Answers the functions that tell of a device, as the specification lays them out."""
+
+    def _answer(self, request, now):
+        bodies = {
+            7: b"\x6d",
+            8: request[2:-2],
+            17: b"\x03K7\xff",
+            43: b"\x0e\x01\x01\x00\x00\x01\x00\x04Acme",
+        }
+        return seal(request[:2] + bodies[request[1]])
+
+
+def test_pymodbus_asks_a_device_about_itself_through_a_read_only_gateway(caplog):
+    caplog.set_level(logging.INFO, "rtubus.writes")
+
+    def add(sims, lines):
+        lines["ovens"].devices.append(Talkative(7))
+
+    with gateway(mappings=("7=ovens:7",), prepare=add, allow_writes=False) as (service, raw):
+        host, port = service.gateways[0]
+        with ModbusTcpClient(host, port=port, timeout=20, retries=0) as client:
+            assert client.read_exception_status(device_id=7).status == 0x6D
+            assert client.diag_query_data(b"\x12\x34", device_id=7).message == b"\x12\x34"
+            assert client.report_device_id(device_id=7).identifier.startswith(b"K7")
+            assert client.read_device_information(device_id=7).information == {0: b"Acme"}
+        assert "modbus 127.0.0.1" not in caplog.text
+        # Restarting, clearing the counters and CANopen's requests change a device.
+        for request in (pdu(8, 1, 0), pdu(8, 10, 0), pdu(8, 20, 0), b"\x2b\x0d\x00"):
+            assert raw.exception(7, request) == 1
+        assert [each.function for each in service.lines["ovens"].requests] == [7, 8, 17, 43]
+
+
+def test_asking_a_device_about_itself_leaves_its_values_current():
+    with gateway() as (service, client):
+        assert client.exception(1, b"\x11") == 1  # the device's own answer
+        assert not service.client.get("/api/devices/oven1/values/pv").json()["stale"]
+        client.read(1, PV)
+        assert [each.function for each in service.lines["ovens"].requests] == [17]
+
+
+@pytest.mark.parametrize("port", [None, "ovens"])
+def test_a_client_that_can_only_send_unit_0_or_255_is_mapped(port):
+    with gateway(mappings=("0=ovens:1", "255=ovens:2"), ports=(port,)) as (service, _):
+        host, number = service.gateways[0]
+        with ModbusTcpClient(host, port=number, timeout=20, retries=0) as client:
+            for unit, name in ((0, "oven1"), (255, "oven2")):
+                held = service.sims[name].peek(PV)
+                assert client.read_holding_registers(PV, device_id=unit).registers == [held]
+            assert not client.write_register(SETPOINT, 77, device_id=0).isError()
+        assert writes(service.lines["ovens"]) == [(1, 6, SETPOINT, (77,))]  # and no broadcast
+
+
+def test_a_device_named_like_an_undeclared_unit_has_series_of_its_own():
+    def add(sims, lines):
+        lines["ovens"].devices.append(RawDevice(9, holding={0: 5}))
+
+    ovens = bus("ovens", device("unit9", 1))
+    with gateway(ovens, mappings=("9=ovens:9",), prepare=add) as (service, client):
+        assert client.read(9, 0) == [5]
+        eventually(lambda: service.client.get("/metrics").text.count("\nrtubus_device_up{") == 2)
+        lines = service.client.get("/metrics").text.splitlines()
+    series = [line.rpartition(" ")[0] for line in lines if not line.startswith("#")]
+    assert len(series) == len(set(series))
+    assert 'rtubus_device_up{bus="ovens",device="unit9 (undeclared)"}' in series
+
+
 def test_a_map_or_a_port_for_each_bus_reaches_every_device():
     with gateway(OVENS, COLD, mappings=("101=cold:1",), ports=(None, "cold")) as (service, client):
         oven, room = service.sims["oven1"], service.sims["room"]
@@ -293,7 +342,8 @@ def test_a_number_that_two_devices_share_reaches_neither(caplog):
     ("mappings", "message"),
     [
         (("1-3=ovens:1-2",), "3 identifiers to 2 units"),
-        (("0=ovens:1",), "within 1 to 255"),
+        (("1=ovens:0",), "within 1 to 255"),
+        (("256=ovens:1",), "within 1 to 255"),
         (("5=oven:1",), "did you mean 'ovens'"),
         (("5=ovens:1", "5=ovens:2"), "mapped twice"),
         (("ovens",), "not a mapping"),

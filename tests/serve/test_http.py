@@ -1,17 +1,17 @@
 import json
 import logging
 import re
-import socket
 import subprocess
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 
 import anyio
 import pytest
 
 from rtubus import ConfigError
-from rtubus.serve.http import api, server
+from rtubus.serve.http import api, events
 from rtubus.serve.http.access import Access
-from rtubus.serve.settings import Address, HttpSettings
+from rtubus.serve.http.messages import Request
+from rtubus.serve.settings import Address, HttpSettings, RecordSettings
 from tests.support.lines import reads, writes
 from tests.support.service import ANY_PORT, HTTP, TOKEN, bus, device, eventually, serving
 from tests.support.tools import require_tool
@@ -20,23 +20,20 @@ ODD = 'a/b "c" \\ <i>é%20'
 ODD_IN_URL = "a%2Fb%20%22c%22%20%5C%20%3Ci%3E%C3%A9%2520"
 OVENS = bus("ovens", device("oven1", 1), device("oven2", 2), device(ODD, 3))
 BEARER = {"authorization": f"Bearer {TOKEN}"}
+HISTORY = "/api/history"
 SETPOINT = "/api/devices/oven1/values/setpoint"
 
 
 @pytest.fixture(scope="module", params=["asyncio", "trio"])
-def service(request):
+def service(request, tmp_path_factory):
     def break_sensor(sims, lines):
         sims["oven2"].set("pv", "overrange")
 
-    with serving(OVENS, backend=request.param, prepare=break_sensor, allow_writes=True) as service:
+    record = RecordSettings(path=tmp_path_factory.mktemp("http") / "record.db")
+    with serving(
+        OVENS, backend=request.param, prepare=break_sensor, allow_writes=True, record=record
+    ) as service:
         yield service
-
-
-def exchange(service, data):
-    with socket.create_connection(service.address, timeout=30) as client:
-        client.sendall(data)
-        client.shutdown(socket.SHUT_WR)
-        return client.makefile("rb").read()
 
 
 def check_against(schema, data, spec):
@@ -60,7 +57,8 @@ def test_the_description_matches_every_route_and_its_answer(service):
     routes = api.Api(None, None, {}).routes
     described = {(path, verb.upper()) for path, verbs in spec["paths"].items() for verb in verbs}
     assert described == {(p, verb) for p in routes if p[1:] not in api.FILES for verb in routes[p]}
-    for path, verbs in spec["paths"].items():
+    eventually(lambda: service.client.get(HISTORY).json().get("readings"))
+    for path, verbs in [*spec["paths"].items(), ("/api/history?every=1h", spec["paths"][HISTORY])]:
         if form := verbs["get"]["responses"]["200"]["content"].get("application/json"):
             response = service.client.get(path.format(device="oven2", point="pv"))
             assert response.status_code == 200
@@ -102,6 +100,12 @@ def test_only_fresh_and_unpolled_values_use_the_line():
         (SETPOINT + "?maxage=0", 400, "no parameter 'maxage'"),
         (SETPOINT + "?max_age=nan", 400, "number of seconds"),
         (SETPOINT + "?max_age=-1", 400, "number of seconds"),
+        (HISTORY + "?from=8h", 400, "no parameter 'from'"),
+        (HISTORY + "?since=last+night", 400, "a time ago such as 8h"),
+        (HISTORY + "?limit=1000000", 400, "from 1 to 10000"),
+        (HISTORY + "?order=up", 400, "oldest or newest"),
+        (HISTORY + "?every=1h&order=newest", 400, "oldest first"),
+        ("/api/overview?limit=1001", 400, "up to 1000"),
     ],
 )
 def test_a_wrong_request_is_explained(service, path, status, message):
@@ -202,6 +206,8 @@ def test_writes_need_both_the_switch_and_a_token_to_be_set(settings):
         ("/api/values", {"host": "localhost:1", "origin": "http://localhost:1"}, 200),
         ("/api/values", {"host": "[::1]:1"}, 200),
         ("/api/values", {"host": "localhost:1", "origin": "http://localhost:2"}, 403),
+        ("/api/values", {"host": "localhost", "origin": "https://localhost:8443"}, 200),
+        ("/api/values", {"host": "localhost", "origin": "http://other.example"}, 403),
         ("/api/values", {"host": "localhost.other.example"}, 403),
         ("/api/values", {"sec-fetch-site": "cross-site", "sec-fetch-dest": "script"}, 403),
         ("/", {"sec-fetch-site": "cross-site", "sec-fetch-dest": "iframe"}, 403),
@@ -220,7 +226,7 @@ def test_off_loopback_every_request_needs_the_token():
 
     def status(host, authorization):
         headers = {b"host": host, b"authorization": authorization}
-        request = server.Request("GET", [], {}, headers, b"", everywhere)
+        request = Request("GET", [], {}, headers, b"", everywhere)
         return anyio.run(api.Api(None, access, {}).answer, request).status
 
     bearer = f"Bearer {TOKEN}".encode()
@@ -228,29 +234,6 @@ def test_off_loopback_every_request_needs_the_token():
     assert status(b"192.0.2.1", b"Basic eDphLXRva2VuLWZvci10aGUtdGVzdHM=") == 200
     assert status(b"plant.example:8502", bearer) == 200
     assert status(b"other.example", bearer) == 403
-
-
-def test_oversized_and_malformed_requests_are_refused(service):
-    assert service.client.put(SETPOINT, content="1" * 100_000, headers=BEARER).status_code == 413
-    chunks = iter([b"1" * 1000] * 20)
-    assert service.client.put(SETPOINT, content=chunks, headers=BEARER).status_code == 413
-    assert service.client.get("/", headers={"long": "x" * 40_000}).status_code == 431
-    assert exchange(service, b"\x16\x03\x01 nonsense\r\n\r\n").startswith(b"HTTP/1.1 400")
-    assert service.client.post(SETPOINT).status_code == 405
-
-
-def test_pipelined_requests_and_head_are_answered(service):
-    request = b"%s /health HTTP/1.1\r\nhost: localhost\r\n\r\n"
-    answers = exchange(service, request % b"HEAD" + request % b"GET")
-    assert (answers.count(b"HTTP/1.1 200"), answers.count(b'"status":"ok"')) == (2, 1)
-
-
-def test_a_request_that_never_ends_is_dropped(service, monkeypatch):
-    monkeypatch.setattr(server, "REQUEST_TIMEOUT", 0.1)
-    with socket.create_connection(service.address, timeout=30) as client:
-        client.sendall(b"GET / HTTP/1.1\r\n")
-        with suppress(ConnectionResetError):
-            assert client.recv(1) == b""
 
 
 def test_events_give_the_state_and_then_each_reading():
@@ -267,12 +250,37 @@ def test_events_give_the_state_and_then_each_reading():
 
 
 def test_streams_are_bounded_and_end_with_their_clients(service, monkeypatch):
-    monkeypatch.setattr(api, "MAX_STREAMS", 2)
+    monkeypatch.setattr(events, "MAX_STREAMS", 2)
     with ExitStack() as stack:
         for _ in range(2):
             stack.enter_context(service.client.stream("GET", "/api/events"))
         assert service.client.head("/api/events").status_code == 503
     eventually(lambda: service.client.head("/api/events").status_code == 200)
+
+
+def test_the_history_comes_in_pages(service):
+    def page(**more):
+        return service.client.get(HISTORY, params={"point": "pv", "limit": 2, **more}).json()
+
+    eventually(lambda: page().get("next"))
+    first = page()
+    second = page(after=first["next"])
+    found = [(each["device"], each["value"]) for each in first["readings"] + second["readings"]]
+    assert sorted(found) == [(ODD, 23), ("oven1", 21), ("oven2", None)]
+    assert second["next"] is None
+
+
+def test_a_record_that_cannot_be_written_shows_everywhere(tmp_path):
+    (tmp_path / "record.db").write_text("someone's notes " * 100)
+    with serving(OVENS, record=RecordSettings(path=tmp_path / "record.db")) as service:
+        get = service.client.get
+        eventually(lambda: get("/health").json()["status"] == "degraded")
+        for route in ("/health", "/api/overview"):
+            (record,) = get(route).json()["components"]
+            assert (record["name"], "record.db" in record["problem"]) == ("record", True)
+        assert 'rtubus_component_up{component="record"} 0' in get("/metrics").text
+        assert get(HISTORY).status_code == 503
+        assert get("/api/devices/oven1/values/pv?max_age=0").json()["value"] == 21
 
 
 def test_a_missing_port_leaves_the_other_bus_working(tmp_path):
@@ -285,6 +293,7 @@ def test_a_missing_port_leaves_the_other_bus_working(tmp_path):
         assert get("/api/devices/far/values/pv").json()["quality"] == "offline"
         assert get("/api/devices/far/values/pv?max_age=0").status_code == 503
         assert 'rtubus_bus_up{bus="lost"} 0' in get("/metrics").text
+        assert "--record FILE" in get(HISTORY).json()["message"]
     with serving(lost) as service:
         assert service.client.get("/health").status_code == 503
 

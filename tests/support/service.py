@@ -1,12 +1,15 @@
 """A service in a thread of its own, on simulated lines, and plain clients for it."""
 
+import json
 import socket
 import struct
 import time
 from contextlib import ExitStack, asynccontextmanager, contextmanager
 from dataclasses import replace
+from ipaddress import ip_network
 from types import SimpleNamespace
 
+import anyio
 import httpx
 from anyio.from_thread import start_blocking_portal
 
@@ -14,8 +17,18 @@ from rtubus.cli.simulation import simulated_line
 from rtubus.plant import open_plant
 from rtubus.plant.model import Plant, PlantBus, PlantDevice, PlantPoll
 from rtubus.profiles import load_profile
+from rtubus.serve.http.access import Access
+from rtubus.serve.http.api import Api
+from rtubus.serve.http.parser import Parser
+from rtubus.serve.hub import Hub
 from rtubus.serve.opening import open_service
-from rtubus.serve.settings import Address, HttpSettings, Settings
+from rtubus.serve.settings import (
+    Address,
+    GatewayPort,
+    GatewaySettings,
+    HttpSettings,
+    ServiceSettings,
+)
 from rtubus.sim import Host
 
 ANY_PORT = Address("127.0.0.1", 0)
@@ -70,7 +83,7 @@ def serving(*buses, backend="asyncio", prepare=None, http=HTTP, **settings):
         async def service():
             async with (
                 open_plant(Plant(buses=tuple(played)), wait_for_port=True) as running,
-                open_service(running, Settings(http=http, **settings)) as doors,
+                open_service(running, ServiceSettings(http=http, **settings)) as doors,
             ):
                 yield doors
 
@@ -92,6 +105,68 @@ def serving(*buses, backend="asyncio", prepare=None, http=HTTP, **settings):
             address=address,
             gateways=gateways,
         )
+
+
+@contextmanager
+def serving_gateway(
+    *buses, writers=("127.0.0.1",), ports=(None,), mappings=(), max_age=RARELY, **options
+):
+    """Gives the service and a client of its first port. The lines' logs start empty."""
+    settings = GatewaySettings(
+        ports=tuple(GatewayPort(ANY_PORT, name) for name in ports),
+        mappings=mappings,
+        max_age=max_age,
+        writers=tuple(map(ip_network, writers)),
+    )
+    options.setdefault("allow_writes", True)
+    with (
+        serving(*buses, gateway=settings, **options) as service,
+        ModbusClient(service.gateways[0]) as client,
+    ):
+        for line in service.lines.values():
+            with service.host.paused():
+                line.clear_log()
+        yield service, client
+
+
+@asynccontextmanager
+async def virtual_service(*buses, prepare=None, metrics="all"):
+    """A hub and its routes with no sockets, for virtual time. Gives `hub`, `lines`, `sims`, and
+    `get`, which answers a URL with its JSON or its text."""
+    lines = {each.name: simulated_line(each) for each in buses}
+    sims = {
+        declared.name: sim
+        for each in buses
+        for declared, sim in zip(each.devices, lines[each.name].devices, strict=True)
+    }
+    if prepare:
+        prepare(sims, lines)
+
+    async def get(url):
+        parser = Parser(ANY_PORT)
+        parser.feed(b"GET %s HTTP/1.0\r\n\r\n" % url.encode())
+        response = await api.answer(parser.requests[0])
+        is_json = response.content_type == "application/json"
+        return json.loads(response.body) if is_json else response.body.decode()
+
+    async with (
+        open_plant(Plant(buses=buses), ports=lines) as plant,
+        plant.poll(lasting=True) as stream,
+        anyio.create_task_group() as group,
+    ):
+        hub = Hub(plant, stream, allow_writes=True)
+        api = Api(hub, Access(HTTP, ANY_PORT), {}, detail=metrics)
+        group.start_soon(hub.run)
+        yield SimpleNamespace(hub=hub, lines=lines, sims=sims, get=get)
+        group.cancel_scope.cancel()
+
+
+def exchange(address, data):
+    """All that comes back to a client that sends `data` and then ends its sending."""
+    with socket.create_connection(address, timeout=30) as client:
+        client.sendall(data)
+        client.shutdown(socket.SHUT_WR)
+        return client.makefile("rb").read()
 
 
 def adu(unit, pdu, transaction=1):
