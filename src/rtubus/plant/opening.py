@@ -210,7 +210,8 @@ async def open_plant(
     """
     path = None
     if not isinstance(plant, Plant):
-        plant, path = load_plant(plant), Path(plant).absolute()
+        source, plant = plant, load_plant(plant)
+        path = Path(source).absolute()
     streams: WeakSet[Polls] = WeakSet()
     try:
         async with plain_task_group() as group:

@@ -1,7 +1,9 @@
 """Some devices, polled by the real scheduler on an ideal line."""
 
+import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple, Self
 
@@ -17,6 +19,16 @@ from rtubus.schedule.unit import ASSUMED_LATENCY, Unit
 from rtubus.wire.driver import Link
 
 TICK = 1e-6
+
+
+@contextmanager
+def unlogged() -> Iterator[None]:
+    """For a command that only forecasts: the scheduler would warn as if the line were real."""
+    logging.disable(logging.WARNING)
+    try:
+        yield
+    finally:
+        logging.disable(logging.NOTSET)
 
 
 class Kind(NamedTuple):

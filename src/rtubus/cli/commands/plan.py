@@ -1,7 +1,6 @@
 """`rtubus plan`."""
 
 import json
-import logging
 import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from rtubus.cli.output import counted, print_text, span, table_text
 from rtubus.plant import PlantBus, load_plant
 from rtubus.plant.forecast import BusForecast, DeviceForecast, FrameForecast, forecast
 from rtubus.plant.remedies import Suggestion, advise
+from rtubus.plant.trial import unlogged
 from rtubus.plant.units import format_units
 from rtubus.spelling import either
 from rtubus.wire.ports import framing_of
@@ -40,14 +40,10 @@ def plan(path: str, as_json: bool) -> None:
             print_text("\n" * bool(index) + "".join(_bus_text(*result)))
 
 
+@unlogged()
 def _study(bus: PlantBus) -> tuple[BusForecast, list[Suggestion]]:
-    # The scheduler would warn of an overload as if the line were real.
-    logging.disable(logging.WARNING)
-    try:
-        line = forecast(bus)
-        return line, [] if line.fits else advise(bus)
-    finally:
-        logging.disable(logging.NOTSET)
+    line = forecast(bus)
+    return line, [] if line.fits else advise(bus)
 
 
 def _bus_object(line: BusForecast, advice: Sequence[Suggestion]) -> dict[str, object]:

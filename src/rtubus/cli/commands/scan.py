@@ -1,32 +1,35 @@
 """`rtubus scan`."""
 
-import os
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
-from pathlib import Path
+from collections.abc import Callable, Sequence
 from typing import Any
 
+import anyio
 import click
 
 from rtubus.cli.access import scan_port
 from rtubus.cli.changes import progress_bar
 from rtubus.cli.output import DURATION, counted, format_option, notice, print_rows
 from rtubus.cli.runtime import run
+from rtubus.cli.scanned_plant import ScannedPlant
 from rtubus.cli.target import is_plant_file, line_options, with_line
 from rtubus.errors import ConfigError, Error, NoReply
-from rtubus.files.saving import check_destination, comment, replace_file
-from rtubus.plant import Plant, PlantBus, PlantDevice, PlantPoll
-from rtubus.plant.saving import plant_text
+from rtubus.plant import PlantBus, load_plant
+from rtubus.plant.lines import port_identity
 from rtubus.plant.units import MAX_UNIT, parse_units
-from rtubus.profiles import BUILT_IN, Certainty, load_profile
+from rtubus.profiles import BUILT_IN, load_profile
+from rtubus.serve.control.remote import find_line
 from rtubus.survey.scan import FoundUnit
+from rtubus.wire.ports import socket_address
 
 IDENTITY = ("profile", "model", "certainty", "model_code", "firmware", "serial", "note")
+NOT_FOR_A_SCAN = ("timeout", "wait_for_port")
+
+Line = dict[str, Any]
 
 
 @click.command()
-@click.argument("port")
+@click.argument("port", metavar="PORT|PLANT")
+@click.argument("more", metavar="[PORT]...", nargs=-1)
 @click.option("--units", default=f"1-{MAX_UNIT}", show_default=True, help="Such as 1-32,40.")
 @click.option("--bauds", metavar="all|RATE,...", help="Try each of these rates.")
 @click.option(
@@ -45,48 +48,121 @@ IDENTITY = ("profile", "model", "certainty", "model_code", "firmware", "serial",
     help="Recognise the devices of this profile too.",
 )
 @click.option("--plant", metavar="FILE", help="Write a plant file that polls what was found.")
+@click.option("--add", is_flag=True, help="Add what is new to the plant file.")
 @click.option("--force", is_flag=True, help="Replace the plant file if it exists.")
 @format_option
 @line_options
 def scan(
     port: str,
+    more: tuple[str, ...],
     units: str,
     bauds: str | None,
     patience: float,
     profiles: tuple[str, ...],
     plant: str | None,
+    add: bool,
     force: bool,
     form: str,
-    line: dict[str, Any],
+    line: Line,
 ) -> None:
-    """Find the units on a line and say what each is. It only reads.
+    """Find the units on each line and say what each is. It only reads.
+
+    A plant file stands for all of its lines.
 
     \b
-      rtubus scan /dev/ttyUSB0 --plant plant.toml
+      rtubus scan /dev/ttyUSB0 /dev/ttyUSB1 --plant plant.toml
+      rtubus scan tcp://10.0.0.7 --units 1-32 --plant plant.toml --add
+      rtubus scan plant.toml --add
       rtubus scan /dev/ttyUSB0 --units 1-32 --bauds all
     """
-    if is_plant_file(port):
-        raise ConfigError(f"scan takes a port, not {port}; --plant names the file to write")
     if bauds is not None and "baud" in line:
         raise ConfigError("give --baud or --bauds, and not both")
-    numbers, rates = parse_units(units), None if bauds is None else _rates(bauds)
-    if plant is not None:
-        _check_free(plant, force)
-    with progress_bar(f"Scanning {port}") as move:
-        options = {"bauds": rates, "profiles": profiles, "patience": patience, **line}
-        found = run(scan_port, port, numbers, progress=move, **options)
-    if not found:
-        raise NoReply(
-            f"{port}: no unit answered; check the wiring and the parity"
-            + ", or try --bauds all" * (bauds is None)
-        )
-    rows = [(f.unit, f.baud, *(getattr(f.identity, key) for key in IDENTITY)) for f in found]
-    print_rows(("unit", "baud", *IDENTITY), rows, form)
-    notice(f"{counted(len(found), 'unit')} found.")
-    if plant is not None:
-        _check_free(plant, force)
-        line.pop("timeout", None)
-        _write_plant(plant, with_line(PlantBus(name="line", port=port), line), found, profiles)
+    source = load_plant(port) if is_plant_file(port) else None
+    plant = port if source and add and plant is None else plant
+    if add and (force or plant is None):
+        raise ConfigError("--add goes with a plant file, and not with --force")
+    numbers, rates = parse_units(units, least=0), None if bauds is None else _rates(bauds)
+    file = None if plant is None else ScannedPlant(plant, add=add, force=force, profiles=profiles)
+    options = {"bauds": rates, "profiles": profiles, "patience": patience}
+    options |= {"timeout": line.pop("timeout")} if "timeout" in line else {}
+    ports = [*([bus.port for bus in source.buses] if source else [port]), *more]
+    known = [bus for each in (file and file.known, source) if each for bus in each.buses]
+    lines = run(_lines, ports, known, line)
+    with progress_bar(f"Scanning {', '.join(lines)}") as move:
+        results = run(_scan_all, lines, numbers, options, move)
+    found = {port: result for port, result in results.items() if isinstance(result, list)}
+    failures = [result for result in results.values() if isinstance(result, Error)]
+    if found:
+        _print(found, form, several=len(lines) > 1)
+    if found and file is not None:
+        buses = {port: with_line(PlantBus(name="", port=port), lines[port]) for port in found}
+        file.write([(buses[port], units_found) for port, units_found in found.items()])
+    if failures:
+        raise failures[0] if len(lines) == 1 else Error("\n".join(map(str, failures)))
+
+
+async def _lines(ports: Sequence[str], known: Sequence[PlantBus], typed: Line) -> dict[str, Line]:
+    """Each port's settings: as typed, or else as its service or the plant file has them."""
+    buses = {port_identity(bus.port): bus for bus in known}
+    lines: dict[str, Line] = {}
+    for port in ports:
+        if is_plant_file(port):
+            raise ConfigError(f"{port} is not a port; --plant names the file to write")
+        if port_identity(port) in map(port_identity, lines):
+            raise ConfigError(f"the port {port} is given twice")
+        lines[port] = dict(typed)
+        if served := await find_line(port):
+            lines[port] = {**served.settings, **typed}
+        elif bus := buses.get(port_identity(port)):
+            timing = {"baud": bus.baud, "parity": bus.parity, "stop_bits": bus.stop_bits}
+            own = {key: value for key, value in bus.options.items() if key not in NOT_FOR_A_SCAN}
+            lines[port] = timing | own | typed
+    return lines
+
+
+async def _scan_all(
+    lines: dict[str, Line],
+    units: Sequence[int],
+    options: dict[str, Any],
+    move: Callable[[int, int], None],
+) -> dict[str, list[FoundUnit] | Error]:
+    """Side by side. One line's failure does not stop the others."""
+    results: dict[str, list[FoundUnit] | Error] = {}
+    steps = dict.fromkeys(lines, (0, len(units)))
+
+    async def scan_one(port: str) -> None:
+        def progress(done: int, total: int) -> None:
+            steps[port] = done, total
+            move(*map(sum, zip(*steps.values(), strict=True)))
+
+        try:
+            found = await scan_port(port, units, progress=progress, **options, **lines[port])
+        except Error as error:
+            results[port] = error
+        else:
+            results[port] = found or NoReply(_nobody(port, every_rate=bool(options["bauds"])))
+
+    async with anyio.create_task_group() as group:
+        for port in lines:
+            group.start_soon(scan_one, port)
+    return {port: results[port] for port in lines}
+
+
+def _nobody(port: str, *, every_rate: bool) -> str:
+    if socket_address(port):
+        return f"{port}: no unit answered; check the wiring, and the converter's rate and parity"
+    text = f"{port}: no unit answered; check the wiring and the parity"
+    return text if every_rate else f"{text}, or try --bauds all"
+
+
+def _print(found: dict[str, list[FoundUnit]], form: str, *, several: bool) -> None:
+    rows = [
+        (*[port] * several, each.unit, each.baud, *(getattr(each.identity, k) for k in IDENTITY))
+        for port, units in found.items()
+        for each in units
+    ]
+    print_rows((*["port"] * several, "unit", "baud", *IDENTITY), rows, form)
+    notice(f"{counted(len(rows), 'unit')} found.")
 
 
 def _rates(text: str) -> list[int]:
@@ -96,45 +172,3 @@ def _rates(text: str) -> list[int]:
     if not parts or not all(part.isdecimal() and len(part) < 9 for part in parts):
         raise ConfigError(f"--bauds takes all, or rates such as 9600,19200, and not {text!r}")
     return list(map(int, parts))
-
-
-def _check_free(plant: str, force: bool) -> None:
-    check_destination(plant)
-    if os.path.lexists(plant) and not force:
-        raise ConfigError(f"{plant} exists; give another name, or --force to replace it")
-
-
-def _write_plant(path: str, bus: PlantBus, found: list[FoundUnit], files: Sequence[str]) -> None:
-    sources = {load_profile(name).name: name for name in (*BUILT_IN, *files)}
-    baud = Counter(each.baud for each in found).most_common(1)[0][0]
-    devices, remarks = [], []
-    for each in found:
-        identity = each.identity
-        if identity.profile is None or identity.certainty is Certainty.POSSIBLE:
-            why = identity.note
-        elif each.baud != baud:
-            why = f"it runs at {each.baud} baud, and most others at {baud}"
-        elif baud not in (load_profile(sources[identity.profile]).bauds or (baud,)):
-            why = f"{identity.profile} does not run at {baud} baud"
-        else:
-            devices.append(_plant_device(each.unit, sources[identity.profile]))
-            continue
-        remarks.append(f"Unit {each.unit} is left out: {why}.")
-        notice(remarks[-1])
-    if not devices:
-        raise Error(f"{path} was not written, as it would have no device")
-    bus = replace(bus, baud=baud, devices=tuple(devices))
-    heading = "".join(f"{comment(text)}\n" for text in ("Written by rtubus scan.", *remarks))
-    replace_file(path, heading + plant_text(Plant(buses=(bus,))))
-    notice(f"{path} has {counted(len(devices), 'device')}; try: rtubus poll {path}")
-
-
-def _plant_device(unit: int, source: str) -> PlantDevice:
-    profile = load_profile(source)
-    return PlantDevice(
-        name=f"{profile.name}_{unit}",
-        unit=unit,
-        profile=profile,
-        polls=(PlantPoll(points=profile.default_poll),) if profile.default_poll else (),
-        profile_path=None if source in BUILT_IN else Path(source).resolve(),
-    )
