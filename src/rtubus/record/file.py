@@ -70,7 +70,7 @@ def writing(path: Path) -> Iterator[sqlite3.Connection]:
     """The only writer's connection. A missing or empty file becomes a new record."""
     with explained(path):
         _check_place(path)
-        with _sole_writer(path), closing(_connect(path, "mode=rwc")) as database:
+        with _sole_writer(path), closing(_connect(path, "mode=rwc", LOCK_PATIENCE)) as database:
             if _is_empty(database, path):
                 database.executescript(f"PRAGMA auto_vacuum = INCREMENTAL; BEGIN; {SCHEMA} COMMIT")
             elif path.stat().st_size <= CHECKED_SIZE and not _is_sound(database):
@@ -109,7 +109,7 @@ def _check_place(path: Path) -> None:
         raise RecordError(f"{path} is not a regular file")
 
 
-def _connect(path: Path, how: str, patience: float = LOCK_PATIENCE) -> sqlite3.Connection:
+def _connect(path: Path, how: str, patience: float) -> sqlite3.Connection:
     uri = f"{path.absolute().as_uri()}?{how}"
     return sqlite3.connect(uri, patience, isolation_level=None, uri=True)
 

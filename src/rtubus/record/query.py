@@ -9,6 +9,7 @@ from datetime import date, datetime, timedelta
 from typing import Self
 
 from rtubus.errors import ConfigError, InvalidValue
+from rtubus.files import parse_duration
 
 USUAL_ROWS, MOST_ROWS = 1000, 10_000
 YEAR_10000 = 253_402_300_800
@@ -82,8 +83,6 @@ class Query:
 
 
 def _duration(text: str) -> float:
-    from rtubus.files.models import parse_duration  # brings pydantic
-
     try:
         return parse_duration(text)
     except ConfigError as error:

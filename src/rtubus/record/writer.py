@@ -94,17 +94,22 @@ class Writer:
             self._pause()
 
     def _record(self) -> bool:
-        """True once stopped, and false if the file was moved away or deleted."""
+        """True once stopped. False if another program moved or changed the file, which must then
+        be opened and checked again."""
         with writing(self.path) as database:
-            store, identity = Store(database, self._bounds), self._look()[:2]
+            store = Store(database, self._bounds)
             if store.state.run != self._run:
                 self._begin(store)
+            ours = self._look()[:2]
             self._commit(store)
             while not self._stopping.is_set():
+                left_as = self._look()
                 self._pause()
-                if self._look()[:2] != identity:
-                    database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # the log was left behind
+                if (found := self._look())[:2] != ours:
+                    database.execute("PRAGMA wal_checkpoint(TRUNCATE)")  # its log stayed behind
                     log.warning("%s was moved or deleted; a new record is begun", self.path)
+                    return False
+                if found != left_as:
                     return False
                 due = time.monotonic() - self._counted >= HEARTBEAT
                 if due or self._waiting or store.state != self._with_progress(store.state):

@@ -115,8 +115,8 @@ SIZE = Parsed("SIZE", parse_size)
 @click.option(
     "--record-keep",
     type=DURATION,
-    default=RecordSettings.keep,
-    show_default="400d",
+    default="400d",
+    show_default=True,
     help="How long to keep them.",
 )
 @click.option(

@@ -28,6 +28,7 @@ from rtubus.tasks import in_thread
 
 KEEPALIVE = 15
 ECHO_PATIENCE = 10.0
+TICK = 0.5
 PACKETS_A_TURN = 50
 MOST_IN_FLIGHT = 100
 HEADER = 13
@@ -260,7 +261,7 @@ class Connection:
 
     async def _keep_time(self) -> None:
         while True:
-            await anyio.sleep(0.5)
+            await anyio.sleep(TICK)
             self._client.loop_misc()
             self._to_write.set()
             while self._unheard and self._unheard[0][2] < anyio.current_time():
