@@ -103,6 +103,7 @@ DAMAGE = {
     "has format 2": lambda path: sql(path, "PRAGMA user_version = 2"),
     "is damaged.": lambda path: overwrite(path, 5 * 4096, b"\xff" * 20 * 4096),
     "is damaged": lambda path: path.write_bytes(path.read_bytes()[:30000]),
+    "record.db is damaged": lambda path: sql(path, "DELETE FROM state"),
     # The tests may run as root, whom no permission stops. This byte stops SQLite.
     "is read-only": lambda path: overwrite(path, 18, b"\3"),
 }
@@ -115,7 +116,7 @@ def test_an_unusable_file_is_named_and_left_as_it_is_until_it_is_moved_away(path
     before = path.read_bytes()
     if cause != "is read-only":
         with pytest.raises(RecordError, match=cause.rstrip(".")):
-            values(path)
+            History(path).intervals(Query(every=3600))
     with running(path) as it:
         add(it, 1)
         assert cause in eventually(lambda: it.problem)

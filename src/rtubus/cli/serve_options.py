@@ -10,6 +10,7 @@ import click
 from click.core import ParameterSource
 
 from rtubus.errors import ConfigError
+from rtubus.files.scalars import parse_duration
 from rtubus.serve.settings import (
     LARGEST_PACKET,
     ControlSettings,
@@ -66,6 +67,13 @@ def parse_size(text: str) -> int:
     return round(float(match[1]) * float((1024 if match[3] else 1000) ** power))
 
 
+def parse_keep(text: str) -> float:
+    """Whoever writes 400 or 6m means days or months, and would lose the record to a misreading."""
+    if re.fullmatch(r"[0-9.]+ *m?", text.strip().lower()):
+        raise ConfigError(f"{text!r} could be misread: write such as 400d, 26w, 12h or 30min")
+    return parse_duration(text)
+
+
 def service_settings(plant_file: str, options: Options) -> ServiceSettings:
     if not (options["http"] or options["modbus_tcp"] or options["mqtt"]):
         options["http"] = HttpSettings().address
@@ -99,8 +107,12 @@ def _http(options: Options) -> HttpSettings:
 
 def _gateway(options: Options) -> GatewaySettings:
     ports = options["modbus_tcp"]
-    if options["modbus_map"] and all(port.bus is not None for port in ports):
-        raise ConfigError("--modbus-map is for a port that serves every bus, and there is none")
+    shared = [each for each in options["modbus_map"] if not re.match(r"\s*(0|255)\s*=", each)]
+    if shared and all(port.bus is not None for port in ports):
+        raise ConfigError(
+            "--modbus-map is for a port that serves every bus, and there is none; "
+            "on a port for one bus, only identifiers 0 and 255 can be mapped"
+        )
     return GatewaySettings(
         ports=ports,
         mappings=options["modbus_map"],
@@ -122,6 +134,7 @@ def _mqtt(options: Options) -> MqttSettings:
         version=options["mqtt_version"],
         retain=not options["mqtt_no_retain"],
         qos=options["mqtt_max_qos"],
+        echo=not options["mqtt_no_echo"],
         max_packet=LARGEST_PACKET if max_packet is None else max_packet,
         deadbands=options["mqtt_deadband"],
         refresh=options["mqtt_refresh"],

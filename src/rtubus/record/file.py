@@ -47,6 +47,17 @@ def explained(path: Path) -> Iterator[None]:
 
 
 @contextmanager
+def _trusting_rows(path: Path) -> Iterator[None]:
+    """SQLite checks no row's content, so damage there shows as a value of the wrong shape."""
+    try:
+        yield
+    except Error:
+        raise
+    except (LookupError, TypeError, ValueError):
+        raise Damaged(f"{path} is damaged") from None
+
+
+@contextmanager
 def reading(path: Path) -> Iterator[sqlite3.Connection]:
     """A connection that sees the record as it is now, whatever is committed meanwhile."""
     with explained(path):
@@ -61,7 +72,7 @@ def reading(path: Path) -> Iterator[sqlite3.Connection]:
                 database = _snapshot(path, "immutable=1")  # a copy in a read-only folder
             else:
                 raise
-        with closing(database):
+        with closing(database), _trusting_rows(path):
             yield database
 
 
@@ -80,7 +91,8 @@ def writing(path: Path) -> Iterator[sqlite3.Connection]:
                 "PRAGMA journal_mode = WAL; PRAGMA synchronous = FULL; PRAGMA temp_store = MEMORY;"
                 "PRAGMA secure_delete = FAST"
             )
-            yield database
+            with _trusting_rows(path):
+                yield database
 
 
 def settle(database: sqlite3.Connection) -> None:

@@ -104,12 +104,7 @@ class History:
     def _snapshot(self) -> Iterator[Snapshot]:
         try:
             with reading(self.path) as database:
-                try:
-                    yield Snapshot(database)
-                except InvalidValue:
-                    raise
-                except (LookupError, TypeError, ValueError):  # SQLite checks no row's content
-                    raise Damaged(f"{self.path} is damaged") from None
+                yield Snapshot(database)
         except Damaged as error:
             self.damage = str(error)
             raise

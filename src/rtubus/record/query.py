@@ -9,7 +9,7 @@ from datetime import date, datetime, timedelta
 from typing import Self
 
 from rtubus.errors import ConfigError, InvalidValue
-from rtubus.files import parse_duration
+from rtubus.files.scalars import parse_duration
 
 USUAL_ROWS, MOST_ROWS = 1000, 10_000
 YEAR_10000 = 253_402_300_800

@@ -113,7 +113,8 @@ class Broker(NamedTuple):
 @dataclass(frozen=True, kw_only=True)
 class MqttSettings:
     """With no `version`, MQTT 5 is tried and then 3.1.1. `retain`, `qos` and `max_packet` are the
-    most that is asked of the broker, which under MQTT 5 may offer less."""
+    most that is asked of the broker, which under MQTT 5 may offer less. With `echo`, a broker that
+    gives no reason codes must hand a message back to show that it took it."""
 
     broker: Broker
     prefix: str = "rtubus"
@@ -125,6 +126,7 @@ class MqttSettings:
     version: str | None = None
     retain: bool = True
     qos: int = 1
+    echo: bool = True
     max_packet: int = LARGEST_PACKET
     deadbands: tuple[Deadband, ...] = ()
     refresh: float = 60.0

@@ -15,6 +15,7 @@ from rtubus.cli.runtime import log_options, run, until_stopped
 from rtubus.cli.serve_options import (
     Parsed,
     parse_deadband,
+    parse_keep,
     parse_size,
     read_secret,
     service_settings,
@@ -111,10 +112,15 @@ SIZE = Parsed("SIZE", parse_size)
     "--mqtt-max-qos", type=click.IntRange(0, 1), default=1, help="0 for a broker with no QoS 1."
 )
 @click.option("--mqtt-max-packet", type=SIZE, help="The broker's limit, if it does not say so.")
+@click.option(
+    "--mqtt-no-echo",
+    is_flag=True,
+    help="Under MQTT 3.1.1 or QoS 0, do not read the record back to see that the broker took it.",
+)
 @click.option("--record", metavar="FILE", help="Store changes, writes and events in this file.")
 @click.option(
     "--record-keep",
-    type=DURATION,
+    type=Parsed("DURATION", parse_keep),
     default="400d",
     show_default=True,
     help="How long to keep them.",

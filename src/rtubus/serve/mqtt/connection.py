@@ -28,6 +28,8 @@ from rtubus.tasks import in_thread
 
 KEEPALIVE = 15
 ECHO_PATIENCE = 10.0
+ACKNOWLEDGEMENT_PATIENCE = 60.0
+"""A broker may answer pings and still acknowledge nothing."""
 TICK = 0.5
 PACKETS_A_TURN = 50
 MOST_IN_FLIGHT = 100
@@ -90,7 +92,7 @@ class Connection:
         on_open: Callable[[], None],
         on_message: Callable[[paho.MQTTMessage], None],
     ) -> None:
-        self.offer, self._broker = offer, settings.broker
+        self.offer, self._broker, self._may_echo = offer, settings.broker, settings.echo
         self.opened = False
         self.refusal: ReasonCode | None = None
         self.ending: str | None = None
@@ -99,6 +101,7 @@ class Connection:
         self._echoed: set[str] = set()
         self._unsent: deque[tuple[Message, Then]] = deque()
         self._unacknowledged: dict[int, tuple[Message, Then | None]] = {}
+        self._awaited_since = 0.0
         self._unheard: deque[tuple[Message, Then, float]] = deque()
         self._subscribing: dict[int | None, Callable[[str], None]] = {}
         self._heard: deque[Callable[[], None]] = deque()
@@ -157,7 +160,7 @@ class Connection:
 
     def vouch_for(self, where: str) -> None:
         """See to it that `send` can tell whether a message on this topic was taken."""
-        if not self.offer.gives_reasons and where not in self._echoed:
+        if self._may_echo and not self.offer.gives_reasons and where not in self._echoed:
             self._echoed.add(where)
             self.subscribe(where, lambda reason: None)  # its messages go unheard, which says it
 
@@ -210,6 +213,8 @@ class Connection:
             message, then = self._unsent.popleft()
             number, echoed = self._publish(message, self.offer.qos), message.topic in self._echoed
             if self.offer.qos:
+                if not self._unacknowledged:
+                    self._awaited_since = anyio.current_time()
                 self._unacknowledged[number] = message, None if echoed else then
             if echoed:
                 self._unheard.append((message, then, anyio.current_time() + ECHO_PATIENCE))
@@ -264,9 +269,12 @@ class Connection:
             await anyio.sleep(TICK)
             self._client.loop_misc()
             self._to_write.set()
-            while self._unheard and self._unheard[0][2] < anyio.current_time():
+            now = anyio.current_time()
+            if self._unacknowledged and now > self._awaited_since + ACKNOWLEDGEMENT_PATIENCE:
+                self._end("does not acknowledge what is published")
+            while self._unheard and self._unheard[0][2] < now:
                 message, then, _ = self._unheard.popleft()
-                advice = "does its access list let us write and read that?"
+                advice = "let us write and read that in its access list, or give --mqtt-no-echo"
                 then(Fate.UNHEARD, f"does not hand back what goes to {message.topic}: {advice}")
 
     def _end(self, why: str | None) -> None:
@@ -275,6 +283,7 @@ class Connection:
 
     def _acknowledged(self, number: int, reason: ReasonCode) -> None:
         message, then = self._unacknowledged.pop(number, (None, None))
+        self._awaited_since = anyio.current_time()
         if message is not None and then is not None:
             if reason.is_failure:
                 then(Fate.REFUSED, f"refuses {message.topic}: {reason}")

@@ -74,7 +74,8 @@ class Forwarder:
     @property
     def backlog(self) -> int:
         progress = self._progress()
-        return progress.stored - progress.forwarded
+        # A commit can be read, and so forwarded, a moment before `stored` tells of it.
+        return max(progress.stored - progress.forwarded, 0)
 
     async def run(self) -> None:
         while True:

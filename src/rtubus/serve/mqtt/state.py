@@ -2,6 +2,7 @@
 
 import logging
 from collections import deque
+from collections.abc import Iterable
 from functools import partial
 
 import anyio
@@ -22,18 +23,18 @@ log = logging.getLogger("rtubus")
 VALUES_A_TURN = 200
 MOST_WAITING = 20_000
 """Changes, beyond one for each point."""
+CHECKS_A_REFRESH = 500
 RECHECK = 3.0
 STATUS, DEVICES, VALUES = "service's status", "devices' status", "values"
 
-Key = tuple[str, str]
-"""A device and a point."""
+Key = tuple[Station, str]
 
 
 class StatePublisher(Observer):
     """Publishes every change that passes the deadband, and everything at each refresh.
 
-    Values go at QoS 0, of which a broker says nothing. So that a denial is noticed, the first
-    message on each subject after a refresh goes at QoS 1.
+    Values go at QoS 0, of which a broker says nothing. So that a denial is noticed, each topic is
+    *checked* after a refresh: one message goes at QoS 1. In a large plant the topics take turns.
     """
 
     def __init__(self, hub: Hub, client: BrokerClient, settings: MqttSettings) -> None:
@@ -42,14 +43,18 @@ class StatePublisher(Observer):
         self._deadbands = Deadbands(hub, settings.deadbands)
         self.published = self.merged = 0
         self._waiting: deque[tuple[Entry, bool]] = deque()
-        """Each with whether it goes out even if it is no news."""
-        self._most_waiting, self._filled = MOST_WAITING, anyio.Event()
+        """Each with whether it is a change, and not only said again."""
+        self._filled = anyio.Event()
         self._last: dict[Key, Entry] = {}
+        """The last that was queued."""
         self._stale: set[Key] = set()
-        self._online: dict[str, bool] = {}
+        self._online: dict[Station, bool] = {}
         self._to_clear: set[str] = set()
-        self._to_check: set[str] = set()
-        self._denied: dict[str, Key] = {}
+        self._checked: set[str] = set()
+        self._checks_left, self._some_unchecked = 0, False
+        self._denied: dict[str, Key | None] = {}
+        """For each subject, the first point whose message was refused. The status has none."""
+        self._warned = False
         client.on_open.append(self._on_open)
 
     async def run(self) -> None:
@@ -59,151 +64,157 @@ class StatePublisher(Observer):
                 group.start_soon(self._recheck)
                 while True:
                     await anyio.sleep(self._settings.refresh)
-                    self._refresh()
+                    if self._client.connection is not None:
+                        self._refresh()
 
     def changed(self, entries: list[Entry]) -> None:
         self._queue(entries, always=False)
 
     def removed(self, station: Station, points: list[str], gone: bool) -> None:
-        name = station.name
-        topics = [self._topic("value", name, point) for point in points]
+        topics = [self._topic("value", station.name, point) for point in points]
         for point in points:
-            self._last.pop((name, point), None)
-            self._stale.discard((name, point))
-        if gone or not station.periods:
-            topics.append(self._topic("status", name))
-            self._online.pop(name, None)
-        dropped = {(station, point) for point in points}
-        self._waiting = deque(
-            each
-            for each in self._waiting
-            if (each[0].station, each[0].reading.point) not in dropped
-        )
+            self._last.pop((station, point), None)
+            self._stale.discard((station, point))
+        if not station.periods:
+            topics.append(self._topic("status", station.name))
+            self._online.pop(station, None)
         self._to_clear.update(topics)
         if self._client.connection is not None:
-            self._clear(self._client.connection, topics)
+            _clear(self._client.connection, topics)
 
     def reloaded(self) -> None:
         self._deadbands.forget()
+        for subject, key in list(self._denied.items()):
+            if key is not None and key not in self._last:
+                self._answered(subject, key, Fate.ACCEPTED, "")
 
     def _on_open(self, connection: Connection) -> None:
-        self._waiting.clear()
-        self._clear(connection, sorted(self._to_clear))
+        """What changed during the outage gives way to the present state."""
+        _clear(connection, sorted(self._to_clear))
         self._refresh()
-
-    def _clear(self, connection: Connection, topics: list[str]) -> None:
-        """An empty message takes a retained one away. It is sent on each new connection, until
-        the topic is in use again: at QoS 0 it cannot overtake a value, but it can be lost."""
-        for where in topics if connection.offer.retain else ():
-            if (message := Message(where, b"", retain=True)).size <= connection.offer.packet:
-                connection.publish(message)
+        self._merge()
 
     def _refresh(self) -> None:
         self._online.clear()
-        self._to_check = {DEVICES, VALUES}
+        if not self._some_unchecked:
+            self._checked.clear()
+        self._checks_left, self._some_unchecked = CHECKS_A_REFRESH, False
         self._say_online()
         # A point that clears when it is read would be counted twice.
         steady = (e for e in self._hub.polled() if e.reading.point not in e.station.clearing)
-        self._queue(list(steady), always=True)
+        self._queue(steady, always=True)
 
     def _say_online(self) -> None:
         if (connection := self._client.connection) is not None:
             connection.vouch_for(self._client.status)
             message = Message(self._client.status, b"online", retain=True)
-            connection.send(message, partial(self._checked, STATUS, ("", "")))
+            connection.send(message, partial(self._answered, STATUS, None))
 
     async def _recheck(self) -> None:
         """Try again what was denied, and say so when a stale value is fresh again."""
         while True:
             await anyio.sleep(RECHECK)
-            if STATUS in self._denied:
-                self._say_online()
-            for subject, key in self._denied.items():
-                self._to_check.add(subject)
-                self._online.pop(key[0], None)
-                self._queue(self._latest([key]), always=True)
-            self._queue(self._latest(list(self._stale)), always=False)
+            for key in list(self._denied.values()):
+                if key is None:
+                    self._say_online()
+                else:
+                    self._online.pop(key[0], None)
+                    self._queue(_latest([key]), always=True)
+            self._queue(_latest(self._stale), always=False)
 
-    def _latest(self, keys: list[Key]) -> list[Entry]:
-        last = (self._last[key] for key in keys if key in self._last)
-        entries = (each.station.entries.get(each.reading.point) for each in last)
-        return [entry for entry in entries if entry is not None]
-
-    def _checked(self, subject: str, key: Key, fate: Fate, trouble: str) -> None:
+    def _answered(self, subject: str, key: Key | None, fate: Fate, trouble: str) -> None:
+        """A denial ends when the very topic is accepted."""
+        if fate is Fate.CUT_OFF or self._denied.get(subject, key) != key:
+            return
         if fate is Fate.ACCEPTED:
             self._denied.pop(subject, None)
-            if self._client.note(subject, ""):
-                self._refresh()
-        elif fate is not Fate.CUT_OFF:
+        elif key is None or key in self._last:
             self._denied[subject] = key
-            self._client.note(subject, trouble)
+        else:
+            return  # a reload has removed the point since
+        if self._client.note(subject, trouble):
+            self._refresh()
 
-    def _queue(self, entries: list[Entry], *, always: bool) -> None:
-        if self._client.connection is None or not entries:
-            return
-        self._waiting.extend((entry, always) for entry in entries)
-        if len(self._waiting) > self._most_waiting + len(self._last):
+    def _queue(self, entries: Iterable[Entry], *, always: bool) -> None:
+        now, last, stale = anyio.current_time(), self._last, self._stale
+        for entry in entries:
+            key, is_stale = (entry.station, entry.reading.point), entry.is_stale(now)
+            news = is_stale != (key in stale) or self._deadbands.is_news(last.get(key), entry)
+            if news or always:
+                last[key] = entry
+                (stale.add if is_stale else stale.discard)(key)
+                self._waiting.append((entry, news))
+        if len(self._waiting) > MOST_WAITING + 2 * len(last):
+            if self._client.connection is not None and not self._warned:
+                self._warned = True
+                log.warning(
+                    "%s does not take the changes as fast as they come, so some give way to later "
+                    "ones; rtubus_mqtt_merged_total counts them",
+                    self._client.broker,
+                )
             self._merge()
         self._filled.set()
 
     def _merge(self) -> None:
-        latest = {(each.station, each.reading.point): each for each, _ in self._waiting}
-        kept = set(map(id, latest.values()))
-        merged = sum(not always and id(each) not in kept for each, always in self._waiting)
-        if merged and not self.merged:
-            log.warning(
-                "%s does not take the changes as fast as they come, so some give way to later "
-                "ones; rtubus_mqtt_merged_total counts them",
-                self._client.broker,
-            )
-        self.merged += merged
-        self._waiting = deque((each, True) for each in latest.values())
-        self._most_waiting = MOST_WAITING + max(len(latest) - len(self._last), 0)
+        """Keep only each point's latest, and count the changes that so go unpublished."""
+        kept: dict[Key, tuple[Entry, bool]] = {}
+        for entry, news in self._waiting:
+            key = entry.station, entry.reading.point
+            _, had_news = kept.pop(key, (None, False))
+            kept[key] = entry, news or had_news
+            self.merged += news and had_news
+        self._waiting = deque(kept.values())
 
     async def _publish_waiting(self) -> None:
         while True:
             connection = await self._client.connected()
             now = anyio.current_time()
             for _ in range(min(VALUES_A_TURN, len(self._waiting))):
-                self._publish(connection, *self._waiting.popleft(), now)
+                self._publish(connection, self._waiting.popleft()[0], now)
             await connection.drain()
             await anyio.lowlevel.checkpoint()
             if not self._waiting:
                 self._filled = anyio.Event()
                 await self._filled.wait()
 
-    def _publish(self, connection: Connection, entry: Entry, always: bool, now: float) -> None:
-        reading, stale = entry.reading, entry.is_stale(now)
-        key = name, _ = entry.station.name, reading.point
-        online = reading.quality is not Quality.OFFLINE
-        if reading.quality is not Quality.ERROR and self._online.get(name) != online:
-            self._online[name] = online
+    def _publish(self, connection: Connection, entry: Entry, now: float) -> None:
+        station, reading = entry.station, entry.reading
+        if reading.point not in station.periods:  # a reload has removed it since
+            return
+        key, online = (station, reading.point), reading.quality is not Quality.OFFLINE
+        if reading.quality is not Quality.ERROR and self._online.get(station) != online:
+            self._online[station] = online
             status = b"online" if online else b"offline"
-            self._put(connection, DEVICES, key, self._topic("status", name), status)
-        last = self._last.get(key)
-        if always or stale != (key in self._stale) or self._deadbands.is_news(last, entry):
-            self._last[key] = entry
-            (self._stale.add if stale else self._stale.discard)(key)
-            self.published += 1
-            self._put(
-                connection, VALUES, key, self._topic("value", *key), to_json(entry.as_json(now))
-            )
+            self._put(connection, DEVICES, key, self._topic("status", station.name), status)
+        self.published += 1
+        where = self._topic("value", station.name, reading.point)
+        self._put(connection, VALUES, key, where, to_json(entry.as_json(now)))
 
     def _put(
         self, connection: Connection, subject: str, key: Key, where: str, payload: bytes
     ) -> None:
-        message = Message(where, payload, retain=True)
+        message, denied = Message(where, payload, retain=True), self._denied.get(subject) == key
         self._to_clear.discard(where)
         if message.size > connection.offer.packet:
-            if subject not in self._denied:
-                self._checked(subject, key, Fate.REFUSED, connection.too_large(message))
-        elif subject in self._to_check and self._can_check(connection, subject, key):
-            self._to_check.remove(subject)
-            connection.send(message, partial(self._checked, subject, key))
+            self._answered(subject, key, Fate.REFUSED, connection.too_large(message))
+        elif where in self._checked and not denied:
+            connection.publish(message)
+        elif connection.has_room and (denied or self._checks_left > 0):
+            self._checks_left -= 1
+            self._checked.add(where)
+            connection.send(message, partial(self._answered, subject, key))
         else:
+            self._some_unchecked = True
             connection.publish(message)
 
-    def _can_check(self, connection: Connection, subject: str, key: Key) -> bool:
-        """A denial ends when the very topic is accepted, unless that is no longer polled."""
-        denied = self._denied.get(subject, key)
-        return connection.has_room and (denied == key or denied not in self._last)
+
+def _latest(keys: Iterable[Key]) -> list[Entry]:
+    return [station.entries[point] for station, point in keys if point in station.entries]
+
+
+def _clear(connection: Connection, topics: list[str]) -> None:
+    """An empty message takes a retained one away. It is sent on each new connection, until the
+    topic is in use again: at QoS 0 it cannot overtake a value, but it can be lost."""
+    for where in topics if connection.offer.retain else ():
+        if (message := Message(where, b"", retain=True)).size <= connection.offer.packet:
+            connection.publish(message)
