@@ -2,10 +2,12 @@
 
 import getpass
 import json
+import math
 import select
 import socket
 import subprocess
 import threading
+import time
 from contextlib import contextmanager, suppress
 
 from rtubus.serve.settings import Broker, MqttSettings
@@ -20,7 +22,6 @@ class Mosquitto:
 
     def __init__(self, folder):
         self.folder, self._process = folder, None
-        self.qos = "1"
         self.port, self.second_port = free_port(), free_port()
 
     def start(self, more=""):
@@ -47,7 +48,7 @@ class Mosquitto:
         return MqttSettings(broker=Broker.parse(f"mqtt://127.0.0.1:{port or self.port}"), **options)
 
     def publish(self, topic, payload, *flags):
-        command = self._client("mosquitto_pub", "-t", topic, "-m", payload, "-q", self.qos, *flags)
+        command = self._client("mosquitto_pub", "-t", topic, "-m", payload, "-q", "1", *flags)
         subprocess.run(command, check=True, timeout=30)
 
     @contextmanager
@@ -62,7 +63,8 @@ class Mosquitto:
 
         def collect():
             for line in process.stdout:
-                seen.append(json.loads(line))
+                message = json.loads(line)
+                seen.append(message | {"payload": message["payload"] or ""})
 
         payloads.seen = seen
         command = self._client("mosquitto_sub", "-t", "#", "-V", "5", "-F", "%j")
@@ -93,11 +95,13 @@ def free_port():
 class Relay:
     """Passes TCP on to a port. While `flowing` is clear, bytes wait and nothing is closed.
 
-    `old` plays a broker from before MQTT 5: it is the answer to such a CONNECT.
+    `old` plays a broker from before MQTT 5: it is the answer to such a CONNECT. Packets of
+    the type in `swallows` do not reach the client.
     """
 
-    def __init__(self, port, old=None):
-        self._target, self._old = port, old
+    def __init__(self, port, old=None, bytes_a_second=math.inf):
+        self._target, self._old, self._rate = port, old, bytes_a_second
+        self.swallows = None
         self._server = socket.create_server(("127.0.0.1", 0))
         self._server.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 4096)
         self.port = self._server.getsockname()[1]
@@ -149,6 +153,9 @@ class Relay:
     def _pass_on(self, source):
         with suppress(OSError):
             if data := source.recv(65536):
+                time.sleep(len(data) / self._rate)
+                if self.swallows and source.getpeername()[1] == self._target:
+                    data = b"".join(each for each in packets(data) if each[0] >> 4 != self.swallows)
                 self._peers[source].sendall(data)
                 return
         other = self._peers.pop(source)
@@ -157,8 +164,15 @@ class Relay:
         other.close()
 
 
+def packets(data):
+    """For whole packets of under 130 bytes."""
+    while data:
+        yield data[: 2 + data[1]]
+        data = data[2 + data[1] :]
+
+
 def values(payloads, topic="rtubus/value/oven/pv"):
-    return [message["value"] for message in payloads(topic)]
+    return [message["value"] for message in payloads(topic) if message]
 
 
 def polled(service, value):

@@ -6,12 +6,14 @@ import subprocess
 import pytest
 
 from rtubus.record import write_record
-from rtubus.serve.mqtt import connection
+from rtubus.serve.mqtt import connection, state
 from rtubus.serve.settings import Broker, MqttSettings, RecordSettings
 from tests.support.brokers import OVENS, Relay, forwarded, health, metric, polled, values
 from tests.support.records import reading
 from tests.support.service import eventually, serving
 from tests.support.tools import require_tool
+
+PUBACK = 4
 
 
 def test_tls_a_password_and_a_client_certificate_are_all_checked(stopped_broker, tmp_path, caplog):
@@ -99,6 +101,9 @@ def test_a_broker_that_is_down_or_refuses_is_a_fault(stopped_broker, caplog):
     [
         ("#", "5", "Not authorized"),
         ("value/#", "5", "refuses rtubus/value/oven/"),
+        ("value/oven/setpoint", "5", "refuses rtubus/value/oven/setpoint"),
+        ("status/oven", "5", "refuses rtubus/status/oven"),
+        ("#", "3.1.1", "does not hand back what goes to rtubus/"),
         ("record", "5", "refuses rtubus/record: Not authorized"),
         ("record", "3.1.1", "does not hand back what goes to rtubus/record"),
     ],
@@ -123,3 +128,50 @@ def test_a_denial_is_a_fault_until_it_is_lifted_and_costs_the_record_nothing(
             lambda: 30 in values(payloads) and values(payloads, "rtubus/value/oven/setpoint")
         )
         eventually(lambda: {row["seq"] for row in forwarded(payloads)} == {1, 2, 3})
+
+
+def test_a_denial_that_begins_later_is_found_at_a_refresh_in_a_large_plant_too(
+    stopped_broker, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(state, "CHECKS_A_REFRESH", 1)
+    broker, rules = stopped_broker, tmp_path / "rules"
+    rules.write_text("topic readwrite #\n")
+    broker.start_with_second_port(f"acl_file {rules}")
+    with serving(OVENS, mqtt=broker.settings(broker.second_port, refresh=0.1)) as service:
+        eventually(lambda: metric(service, "mqtt_values_total") > 6)
+        assert not health(service)
+        rules.write_text("topic deny rtubus/value/oven/setpoint\ntopic readwrite #\n")
+        broker.signal(signal.SIGHUP)
+        eventually(lambda: "refuses rtubus/value/oven/setpoint" in health(service))
+
+
+def test_without_the_echo_an_old_broker_need_not_let_us_read(stopped_broker, tmp_path):
+    broker, rules = stopped_broker, tmp_path / "rules"
+    rules.write_text("topic write rtubus/#\n")
+    broker.start_with_second_port(f"acl_file {rules}")
+    settings = broker.settings(broker.second_port, version="3.1.1", echo=False)
+    record = RecordSettings(path=tmp_path / "record.db")
+    with broker.watch() as payloads, serving(OVENS, mqtt=settings, record=record) as service:
+        eventually(lambda: forwarded(payloads) and not metric(service, "mqtt_backlog"))
+        polled(service, 30)
+        eventually(lambda: forwarded(payloads)[-1]["value"] == 30)
+        assert [row["seq"] for row in forwarded(payloads)] == [1, 2, 3]
+
+
+def test_a_broker_that_acknowledges_nothing_is_a_fault_and_the_record_waits(
+    broker, tmp_path, caplog, monkeypatch
+):
+    monkeypatch.setattr(connection, "ACKNOWLEDGEMENT_PATIENCE", 0.3)
+    record = RecordSettings(path=tmp_path / "record.db")
+    with Relay(broker.port) as link:
+        link.swallows = PUBACK
+        with serving(OVENS, mqtt=broker.settings(link.port), record=record) as service:
+            eventually(lambda: "does not acknowledge" in caplog.text)
+            eventually(lambda: metric(service, "mqtt_backlog") == 3)
+            link.swallows = None
+            eventually(lambda: not metric(service, "mqtt_backlog"))
+
+
+def test_two_hosts_with_one_prefix_are_told_so(broker, caplog):
+    with serving(OVENS, mqtt=broker.settings()), serving(OVENS, mqtt=broker.settings()):
+        eventually(lambda: "does another host use the same prefix" in caplog.text)

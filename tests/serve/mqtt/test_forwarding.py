@@ -1,21 +1,23 @@
-import itertools
+import random
 import time
+from itertools import count, takewhile
+from statistics import mean
 
 import pytest
 
 from rtubus.record import History, write_record
 from rtubus.serve.mqtt import connection
-from rtubus.serve.mqtt.forwarding import DELAY, Portion
+from rtubus.serve.mqtt.forwarding import DELAY, LARGEST, Portion
 from rtubus.serve.settings import RecordSettings
 from rtubus.sim import Controller, Line
-from tests.support.brokers import OVENS, Relay, forwarded, metric, polled
+from tests.support.brokers import OVENS, Relay, forwarded, metric, polled, values
 from tests.support.cli import started
-from tests.support.records import everything, reading
+from tests.support.records import NOON, everything, reading, storing
 from tests.support.service import eventually, serving
 
 
 def test_every_change_but_the_last_2_s_outlives_a_cut_link_and_a_kill(broker, host, tmp_path):
-    oven, counter, read_at = Controller(1, "km5", latency=0.001), itertools.count(1), {}
+    oven, counter, read_at = Controller(1, "km5", latency=0.001), count(1), {}
     line = Line([oven], baud=38400)
     oven.set("dP", 0)
     oven.set("pv", 0)
@@ -84,11 +86,44 @@ def test_a_long_backlog_arrives_whole_and_in_order(broker, tmp_path):
         assert [row["seq"] for row in forwarded(payloads)] == list(range(1, 5003))
 
 
-@pytest.mark.parametrize(("bytes_a_second", "round_trip"), [(1e4, 0.6), (1e5, 0.05), (1e8, 0.2)])
-def test_a_message_of_the_backlog_occupies_the_link_only_briefly(bytes_a_second, round_trip):
-    portion, shares = Portion(), []
-    for _ in range(300):
+def test_a_live_value_does_not_wait_for_the_backlog_on_a_slow_link(broker, tmp_path):
+    record = RecordSettings(path=tmp_path / "record.db")
+    write_record(record.path, [reading(n, n) for n in range(20_000)])
+    with (
+        Relay(broker.port, bytes_a_second=20_000) as link,
+        broker.watch() as payloads,
+        serving(OVENS, mqtt=broker.settings(link.port), record=record) as service,
+    ):
+        eventually(lambda: len(payloads("rtubus/record")) > 4)
+        polled(service, 30)
+        before = len(forwarded(payloads))
+        eventually(lambda: 30 in values(payloads))
+        ahead = takewhile(lambda each: '"value":30.0' not in each["payload"], payloads.seen)
+        assert sum(each["payload"].count('"room1"') for each in ahead) - before < 300
+        assert metric(service, "mqtt_backlog") > 10_000
+
+
+def test_what_the_bounds_dropped_before_its_turn_is_counted(broker, tmp_path, caplog):
+    record = RecordSettings(path=tmp_path / "record.db")
+    with storing(record.path, block_rows=2, keep=1) as store:
+        for n in range(0, 10, 2):
+            store.state.runtime += 1
+            store.commit([reading(n, n), reading(n, n + 1)], NOON)
+    with broker.watch() as payloads, serving(OVENS, mqtt=broker.settings(), record=record) as it:
+        assert eventually(lambda: forwarded(payloads))[0]["seq"] == 7
+        assert metric(it, "mqtt_skipped_total") == 6
+    assert "will not get 6 of the readings" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("bytes_a_second", "round_trip", "jitter"),
+    [(1e4, 0.6, 0), (1e5, 0.05, 0), (1e8, 0.2, 0), (1e6, 0.3, 0.3)],
+)
+def test_the_backlog_goes_in_portions_that_suit_the_link(bytes_a_second, round_trip, jitter):
+    portion, shares, chance = Portion(), [], random.Random(1)
+    for _ in range(500):
         shares.append(portion.size / bytes_a_second)
-        portion.taken(portion.size, round_trip + shares[-1])
-    assert max(shares[10:]) < 4 * DELAY
-    assert portion.size >= min(bytes_a_second * DELAY / 2, 100_000)
+        portion.taken(portion.size, round_trip + chance.uniform(0, jitter) + shares[-1])
+    allowed = max(DELAY, round_trip / 2)
+    assert max(shares) < 1.2 * allowed
+    assert mean(shares) > min(allowed, LARGEST / bytes_a_second) / 3

@@ -2,6 +2,7 @@ import json
 import time
 from contextlib import ExitStack
 
+from rtubus.serve.mqtt import connection
 from tests.support.brokers import OVENS, Relay, polled, values
 from tests.support.lines import writes
 from tests.support.service import bus, device, eventually, serving
@@ -105,6 +106,37 @@ def test_a_command_that_a_stalled_link_held_past_its_deadline_is_not_written(bro
         assert len(writes(service.lines["ovens"])) == 1
     outcomes = {each["id"]: each.get("error") or each["result"] for each in payloads(RESULT)}
     assert outcomes == dict(enumerate(["expired"] * 2 + ["invalid_value"] * 3 + ["written"]))
+
+
+def test_without_a_deadline_a_command_does_not_outlast_the_keepalive(broker, monkeypatch, caplog):
+    monkeypatch.setattr(connection, "KEEPALIVE", 1)
+    with (
+        Relay(broker.port) as link,
+        broker.watch() as payloads,
+        serving(OVENS, mqtt=broker.settings(link.port), allow_writes=True) as service,
+    ):
+        eventually(lambda: values(payloads))
+        link.stall()
+        broker.publish(SET, "50")
+        eventually(lambda: "does not answer" in caplog.text)
+        said = len(values(payloads))
+        link.flowing.set()
+        eventually(lambda: len(values(payloads)) > said)
+        broker.publish(SET, '{"value": 60, "id": 1}')
+        assert eventually(lambda: payloads(RESULT)) == [{"id": 1, "result": "written"}]
+        assert len(writes(service.lines["ovens"])) == 1
+
+
+def test_each_command_of_a_burst_gets_a_result(broker):
+    with (
+        broker.watch() as payloads,
+        serving(OVENS, mqtt=broker.settings(), allow_writes=True) as it,
+    ):
+        eventually(lambda: values(payloads))
+        broker.publish(SET, '{"value": 50, "if_changed": true}', "--repeat", "300")
+        eventually(lambda: sum(each["topic"] == RESULT for each in payloads.seen) == 300)
+        assert it.sims["oven"].get("setpoint") == 50
+    assert {each.get("error") for each in payloads(RESULT)} <= {None, "overloaded"}
 
 
 def test_a_command_is_withdrawn_when_its_deadline_finds_it_waiting_for_the_line(broker):

@@ -1,9 +1,12 @@
 import signal
+import threading
 
+import anyio
 import pytest
 
 from rtubus import ConfigError
-from tests.support.brokers import OVENS, polled, values
+from rtubus.serve.mqtt import connection, state
+from tests.support.brokers import OVENS, metric, polled, values
 from tests.support.cli import started
 from tests.support.service import eventually, serving
 
@@ -42,6 +45,39 @@ def test_polling_outlasts_the_broker_and_the_state_returns_with_it(broker):
             assert set(eventually(lambda: values(payloads))) == {40}
             eventually(lambda: payloads("rtubus/value/oven/setpoint"))
             assert eventually(lambda: payloads("rtubus/status")) == ["online"]
+
+
+def test_changes_that_an_outage_merges_are_counted(stopped_broker):
+    with serving(OVENS, mqtt=stopped_broker.settings()) as service:
+        for value in 30, 21, 32:
+            polled(service, value)
+        stopped_broker.start()
+        with stopped_broker.watch() as payloads:
+            assert set(eventually(lambda: values(payloads))) == {32}
+        assert metric(service, "mqtt_merged_total") == 3
+
+
+def test_on_a_stalled_link_each_change_is_published_or_counted(broker, monkeypatch, caplog):
+    monkeypatch.setattr(state, "MOST_WAITING", 0)
+    flowing, drain = threading.Event(), connection.Connection.drain
+
+    async def drain_slowly(self):
+        """As when the system's buffers are full, which would take megabytes."""
+        while not flowing.is_set():
+            await anyio.sleep(0.01)
+        await drain(self)
+
+    monkeypatch.setattr(connection.Connection, "drain", drain_slowly)
+    with broker.watch() as payloads, serving(OVENS, mqtt=broker.settings()) as service:
+        eventually(lambda: payloads("rtubus/status"))
+        for value in range(30, 42):
+            polled(service, value)
+        flowing.set()
+        eventually(lambda: 41 in values(payloads))
+        merged = metric(service, "mqtt_merged_total")
+        assert merged > 0
+        assert len({21, *range(30, 42)} - set(values(payloads))) == merged
+    assert caplog.text.count("give way to later ones") == 1
 
 
 def test_the_will_reports_a_host_that_died(broker, tmp_path):

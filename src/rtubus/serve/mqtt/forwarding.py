@@ -1,10 +1,10 @@
 """Store and forward: the record goes to the broker in order, and at least once."""
 
 import logging
-import math
 from collections import deque
 from collections.abc import Callable
 from functools import partial
+from statistics import median
 
 import anyio
 
@@ -19,38 +19,50 @@ log = logging.getLogger("rtubus")
 
 ROWS_A_FETCH = 2000
 LOOK_PAUSE, RETRY_PAUSE = 0.2, 2.0
-SMALLEST, FIRST, LARGEST = 512, 4096, 128 * 1024
+SMALLEST, LARGEST = 512, 128 * 1024
+PROBE_EVERY = 16
 DELAY = 0.1
-"""How long a message of the record may occupy the link, and so hold up a live value."""
+"""How long a message of the record may occupy the link, and so hold up a live value. On a link
+with a long round trip it may take half of that, or jitter would keep every message small."""
 
 
 class Portion:
     """How many bytes go into one message: as many as the link carries in `DELAY`.
+
+    That time is what a message takes beyond the round trip, which small messages show.
 
     A broker may also have a limit that it does not announce. Two failures in a row, of messages
     larger than any that it has taken, are put down to that.
     """
 
     def __init__(self) -> None:
-        self.size, self._ceiling = FIRST, LARGEST
-        self._round_trip = math.inf
-        self._largest_taken = self._failures = 0
+        self._size, self._ceiling = 2 * SMALLEST, LARGEST
+        self._round_trips: deque[float] = deque(maxlen=5)
+        self._until_probe = self._largest_taken = self._failures = 0
+
+    @property
+    def size(self) -> int:
+        return min(self._size if self._until_probe else SMALLEST, self._ceiling)
 
     def taken(self, size: int, seconds: float) -> None:
         self._largest_taken, self._failures = max(self._largest_taken, size), 0
-        # It creeps up, so that a link whose round trip has grown is not taken for a slow one.
-        self._round_trip = min(self._round_trip + 0.001, seconds)
-        if seconds > self._round_trip + DELAY:
-            self.size = min(max(self.size // 2, SMALLEST), self._ceiling)
-        elif size > self.size // 2 and seconds < self._round_trip + DELAY / 2:
-            self.size = min(2 * self.size, self._ceiling)
+        if size <= SMALLEST or not self._until_probe:
+            self._round_trips.append(seconds)
+            self._until_probe = PROBE_EVERY
+        self._until_probe -= 1
+        round_trip = median(self._round_trips)
+        share = (seconds - round_trip) / max(DELAY, round_trip / 2)
+        if share > 1 and size > SMALLEST:
+            self._size = max(self._size // 2, SMALLEST)
+        elif share < 0.5 and size > self._size // 2:
+            self._size = min(2 * self._size, self._ceiling)
 
     def failed(self, size: int, rows: int) -> None:
         self._failures = self._failures + 1 if size > self._largest_taken else 0
         if rows == 1:  # then its size was not the cause
             self._ceiling = LARGEST
         elif self._failures >= 2:
-            self.size = self._ceiling = max(self._largest_taken, size // 2)
+            self._ceiling = max(self._largest_taken, size // 2)
 
 
 class Forwarder:

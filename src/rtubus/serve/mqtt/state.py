@@ -169,8 +169,9 @@ class StatePublisher(Observer):
         while True:
             connection = await self._client.connected()
             now = anyio.current_time()
-            for _ in range(min(VALUES_A_TURN, len(self._waiting))):
-                self._publish(connection, self._waiting.popleft()[0], now)
+            turn = [self._waiting.popleft() for _ in range(min(VALUES_A_TURN, len(self._waiting)))]
+            for entry, _ in turn:
+                self._publish(connection, entry, now)
             await connection.drain()
             await anyio.lowlevel.checkpoint()
             if not self._waiting:
