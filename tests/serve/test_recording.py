@@ -40,7 +40,7 @@ def record(tmp_path, monkeypatch):
 
     @asynccontextmanager
     async def running(**settings):
-        plant = plant_of("pv", "setpoint")
+        plant, clock = plant_of("pv", "setpoint"), trio.lowlevel.current_clock()
         line = simulated_line(plant.buses[0])
         line.devices[0].set("pv", 20)
         async with open_plant(plant, ports={"ovens": line}) as plant, plant.poll() as stream:
@@ -51,8 +51,9 @@ def record(tmp_path, monkeypatch):
                 group.start_soon(recorder.run)
                 await anyio.sleep(0.5)
                 yield hub, line.devices[0], recorder
-                trio.lowlevel.current_clock().autojump_threshold = math.inf  # the disk is real
+                clock.autojump_threshold = math.inf  # the disk is real
                 group.cancel_scope.cancel()
+            clock.autojump_threshold = 0
 
     return SimpleNamespace(
         path=path,

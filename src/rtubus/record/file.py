@@ -84,7 +84,7 @@ def writing(path: Path) -> Iterator[sqlite3.Connection]:
         with _sole_writer(path), closing(_connect(path, "mode=rwc", LOCK_PATIENCE)) as database:
             if _is_empty(database, path):
                 database.executescript(f"PRAGMA auto_vacuum = INCREMENTAL; BEGIN; {SCHEMA} COMMIT")
-            elif path.stat().st_size <= CHECKED_SIZE and not _is_sound(database):
+            elif not _is_sound(database, whole=path.stat().st_size <= CHECKED_SIZE):
                 raise Damaged(f"{path} is damaged")
             # With less than FULL, a power cut could take back a seq that was already forwarded.
             database.executescript(
@@ -153,8 +153,10 @@ def _is_empty(database: sqlite3.Connection, path: Path) -> bool:
     return False
 
 
-def _is_sound(database: sqlite3.Connection) -> bool:
-    return bool(database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",))
+def _is_sound(database: sqlite3.Connection, *, whole: bool) -> bool:
+    if database.execute("SELECT count(*) FROM state").fetchone() != (1,):
+        return False
+    return not whole or bool(database.execute("PRAGMA quick_check(1)").fetchone() == ("ok",))
 
 
 @contextmanager
