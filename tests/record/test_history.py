@@ -127,6 +127,14 @@ def test_a_page_of_tiny_intervals_stays_small(path):
     assert (len(page.rows), page.next is None) == (5, False)
 
 
+def test_a_page_of_long_intervals_ends_when_it_has_taken_enough_work(path, monkeypatch):
+    fill(path, [reading(n, n % 7) for n in range(600)], end=600)
+    whole = summary(path)
+    monkeypatch.setattr("rtubus.record.intervals.WORK", 150)
+    assert 1 < len(History(path).intervals(Query(every=60)).rows) < len(whole) / 2
+    assert summary(path) == whole
+
+
 def test_days_start_at_the_hosts_midnight(path, zone):
     zone("EAST-2")
     fill(path, [reading(0, 1)], end=86400)

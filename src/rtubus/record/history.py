@@ -10,14 +10,11 @@ from typing import Any
 
 from rtubus.errors import InvalidValue
 from rtubus.record.file import Damaged, reading
-from rtubus.record.intervals import BLOCKS_A_FETCH, Summary
+from rtubus.record.intervals import BLOCKS_A_FETCH, WORK, Summary
 from rtubus.record.query import Query
 from rtubus.record.rows import Event, Interval, Page, StoredReading, event_text
 from rtubus.record.schema import decode
 from rtubus.record.snapshot import LAST, Names, Snapshot
-
-WORK = 200_000
-"""The readings after which a page of intervals ends with the point that is under way."""
 
 
 class History:

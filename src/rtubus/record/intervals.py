@@ -14,6 +14,8 @@ from rtubus.record.schema import WORD, decode
 from rtubus.record.snapshot import LAST, Names, Snapshot
 
 BLOCKS_A_FETCH = 32
+WORK = 200_000
+"""The readings after which a page ends with the intervals that are complete."""
 
 
 @dataclass(slots=True)
@@ -28,7 +30,8 @@ class _Sums:
 class Summary:
     """The first `most` intervals of one point. Times are ms, and an interval starts at `origin`.
 
-    If there are more, `until` is brought forward to the start of the first that is left out.
+    If there are more, or they are too much work, `until` is brought forward to the start of the
+    first that is left out.
     """
 
     def __init__(self, since: int, until: int, every: int, origin: int, most: int) -> None:
@@ -53,6 +56,8 @@ class Summary:
                 if last is not None:
                     close(last, row[2])
                 last = row
+            if self.rows_read >= WORK and len(self._sums) > 1:
+                self._most = min(self._most, len(self._sums) - 1)
             self._trim()
         if last is not None:
             close(last, snapshot.time)
