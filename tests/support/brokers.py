@@ -78,9 +78,14 @@ class Mosquitto:
                 process.kill()
                 reader.join()
 
+    def retained(self):
+        """The topics that a new subscriber is sent."""
+        with self.watch() as payloads:
+            return {each["topic"] for each in payloads.seen if each["retain"]}
+
     def _client(self, name, *arguments):
         tool = require_tool(name, "mosquitto-clients")
-        return [tool, "-h", "127.0.0.1", "-p", str(self.port), *arguments]
+        return [tool, "-h", "127.0.0.1", "-p", str(self.port), "-I", "plant-", *arguments]
 
     def _listens(self):
         with suppress(OSError), socket.create_connection(("127.0.0.1", self.port)):

@@ -38,9 +38,8 @@ async def open_service(
     """Poll the plant and share it for the length of the block, under asyncio or trio."""
     interfaces, writes = [], settings.allow_writes
     async with AsyncExitStack() as stack:
-        hub = Hub(
-            plant, await stack.enter_async_context(plant.poll(lasting=True)), allow_writes=writes
-        )
+        stream = await stack.enter_async_context(plant.poll(lasting=True))
+        hub = Hub(plant, stream, allow_writes=writes)
         tasks: list[Callable[[], Coroutine[Any, Any, None]]] = [hub.run]
         recorder = None if settings.record is None else Recorder(hub, settings.record)
         answers: Counter[str] = Counter()

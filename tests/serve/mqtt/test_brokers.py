@@ -120,6 +120,7 @@ def test_a_denial_is_a_fault_until_it_is_lifted_and_costs_the_record_nothing(
     with broker.watch() as payloads, serving(OVENS, mqtt=settings, record=record) as service:
         eventually(lambda: words in health(service))
         assert words in caplog.text
+        assert metric(service, 'component_up{component="mqtt"}') == 0
         polled(service, 30)
         rules.write_text("topic readwrite #\n")
         broker.signal(signal.SIGHUP)

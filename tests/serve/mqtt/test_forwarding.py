@@ -7,7 +7,7 @@ import pytest
 
 from rtubus.record import History, write_record
 from rtubus.serve.mqtt import connection
-from rtubus.serve.mqtt.forwarding import DELAY, LARGEST, Portion
+from rtubus.serve.mqtt.forwarding import DELAY, LARGEST, SMALLEST, Portion
 from rtubus.serve.settings import RecordSettings
 from rtubus.sim import Controller, Line
 from tests.support.brokers import OVENS, Relay, forwarded, metric, polled, values
@@ -125,5 +125,5 @@ def test_the_backlog_goes_in_portions_that_suit_the_link(bytes_a_second, round_t
         shares.append(portion.size / bytes_a_second)
         portion.taken(portion.size, round_trip + chance.uniform(0, jitter) + shares[-1])
     allowed = max(DELAY, round_trip / 2)
-    assert max(shares) < 1.2 * allowed
+    assert max(shares) < allowed + 3 * SMALLEST / bytes_a_second + jitter
     assert mean(shares) > min(allowed, LARGEST / bytes_a_second) / 3
