@@ -117,6 +117,14 @@ static void take_other_reply(rtu_exchange *x, const rtu_heard *reply)
         x->foreign_until_ns = 0;
 }
 
+/* A reply whose count takes two bytes can have the very form of a request. It is distrusted as one,
+ * but is no proof of another master. */
+static bool has_wide_count(const rtu_exchange *x, const rtu_heard *frame)
+{
+    return has_our_header(x, frame->bytes, frame->size) && frame->size == x->job.reply_size + 1u &&
+           frame->bytes[2] == 0 && frame->bytes[3] == frame->size - 6;
+}
+
 static void take_frame(rtu_exchange *x, verdict frame)
 {
     rtu_heard heard = first_bytes(x, frame.size);
@@ -127,7 +135,7 @@ static void take_frame(rtu_exchange *x, verdict frame)
     } else if (frame.kind == OTHER_REPLY) {
         take_other_reply(x, &heard);
     } else {
-        rtu_sight(x, RTU_STRAY_REQUEST, &heard);
+        rtu_sight(x, has_wide_count(x, &heard) ? RTU_STRAY_REPLY : RTU_STRAY_REQUEST, &heard);
         rtu_keep(x, &heard);
         x->contended = true;
         if (x->rx[0] != 0) {

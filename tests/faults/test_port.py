@@ -6,6 +6,7 @@ import os
 import signal
 import socket
 import subprocess
+import sys
 import time
 from contextlib import contextmanager, nullcontext
 
@@ -306,3 +307,46 @@ def test_ctrl_c_or_sigterm_ends_poll_cleanly_with_its_output_flushed(host, tmp_p
     assert output.endswith("\n")
     assert {json.loads(row)["point"] for row in output.splitlines()} == {"pv"}
     assert try_to_open(port.name).connected
+
+
+STARVED = """
+import resource, sys, anyio, rtubus
+
+async def main(link, driver):
+    async def until(condition):
+        while not condition(bus.statistics()):
+            await anyio.sleep(0.01)
+
+    async with rtubus.open_bus(link, 38400, driver=driver, timeout=5) as bus:
+        limits = resource.getrlimit(resource.RLIMIT_NOFILE)
+        print("open", flush=True)
+        await until(lambda statistics: not statistics.connected)
+        input("starved\\n")
+        for limit in range(3, 40):  # so that each step of opening is in turn the one that fails
+            resource.setrlimit(resource.RLIMIT_NOFILE, (limit, limits[1]))
+            await anyio.sleep(0.02)
+            print(bus.statistics().port_error)
+        await until(lambda statistics: statistics.connected)
+        print(await bus.read(1, 0))
+
+import rtubus.bus.runner
+rtubus.bus.runner.REOPEN_AFTER_LOSS = 0.005, 0.005
+anyio.run(main, *sys.argv[1:3], backend=sys.argv[3])
+"""
+
+
+@drivers
+def test_a_reopen_outlasts_a_process_that_is_out_of_descriptors(host, tmp_path, loop, driver):
+    port = serve(host, plain_line(), "pty", tmp_path)
+    command = [sys.executable, "-c", STARVED, port.name, driver, loop]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True) as bus:
+        try:
+            assert bus.stdout.readline() == "open\n"
+            port.unplug()
+            assert bus.stdout.readline() == "starved\n"
+            port.replug()
+            output, _ = bus.communicate("\n", PATIENCE)
+        finally:
+            bus.kill()
+    assert "Too many open files" in output
+    assert (output.splitlines()[-1], bus.returncode) == ("[256]", 0)

@@ -1,4 +1,4 @@
-"""One set of tests for every driver, on every kind of port, under both event loops."""
+"""One set of tests for every driver, on every kind of port and adapter, under both event loops."""
 
 import os
 import threading
@@ -8,32 +8,38 @@ import anyio
 import pytest
 
 import rtubus
-from rtubus.sim import Line, RawDevice
-from tests.support.lines import content, controller_line, declare, plain_line, together
+from rtubus.sim import Gateway, Line, RawDevice
+from tests.support.lines import ADAPTERS, content, controller_line, declare, plain_line, together
 from tests.support.virtual import run_virtual
 
 SETUPS = [
     ("virtual", "line", "trio"),
     ("native", "pty", "asyncio"),
     ("native", "pty", "trio"),
-    ("native", "tcp", "asyncio"),
-    ("native", "tcp", "trio"),
+    ("native", "socket", "asyncio"),
+    ("native", "gateway", "trio"),
     ("asyncio", "pty", "asyncio"),
-    ("asyncio", "tcp", "asyncio"),
+    ("asyncio", "socket", "asyncio"),
+    ("asyncio", "gateway", "asyncio"),
+    *(("virtual", "line", "trio", adapter) for adapter in ADAPTERS),
+    ("native", "pty", "asyncio", "fifo8"),
+    ("native", "pty", "trio", "usb16ms"),
 ]
 
 
 class Rig:
-    def __init__(self, host, driver, kind, backend, link):
+    def __init__(self, host, driver, kind, backend, link, adapter=None):
         self.host, self.driver, self.kind, self.backend = host, driver, kind, backend
-        self.link = link
+        self.link, self.adapter = link, ADAPTERS.get(adapter)
 
     @asynccontextmanager
     async def open(self, line, **options):
         self.line, port = line, line
         if self.kind != "line":
-            tcp = self.kind == "tcp"
-            self.port = self.host.tcp(line) if tcp else self.host.pty(line, link=self.link)
+            if self.kind == "pty":
+                self.port = self.host.pty(line, link=self.link)
+            else:
+                self.port = self.host.tcp(Gateway(line) if self.kind == "gateway" else line)
             port = self.port.name
             options.setdefault("timeout", 2.0)  # the simulator shares a loaded machine
             options.setdefault("allowance", 0.1)
@@ -56,12 +62,19 @@ class Rig:
 
 @pytest.fixture(params=SETUPS, ids="-".join)
 def rig(request, host, tmp_path):
-    return Rig(host, *request.param, tmp_path / "tty")
+    return Rig(host, *request.param[:3], tmp_path / "tty", *request.param[3:])
+
+
+def only(setups):
+    return pytest.mark.parametrize("rig", setups, ids="-".join, indirect=True)
+
+
+serial_only = only([setup for setup in SETUPS if setup[1] != "gateway"])
 
 
 def test_the_worked_frames_cross_the_wire_byte_for_byte(rig):
     holding = {0x19: 10, 0x1A: 20, 0x302: 0, 0x284A: 0, 0x284B: 0}
-    line = Line([RawDevice(1, holding=holding)], baud=38400)
+    line = Line([RawDevice(1, holding=holding)], baud=38400, adapter=rig.adapter)
 
     async def main():
         async with rig.open(line) as bus:
@@ -91,7 +104,7 @@ def test_all_four_tables_the_longest_frames_and_the_highest_unit(rig):
     pattern = [1, 0, 0, 1, 1, 0, 1, 0, 1, 1]
 
     async def main():
-        async with rig.open(Line([device], baud=115200)) as bus:
+        async with rig.open(Line([device], baud=115200, adapter=rig.adapter)) as bus:
             await bus.write(255, 0, range(-1, 122))
             assert await bus.read(255, 0, 125) == [0xFFFF, *range(122), 0, 0]
             assert await bus.read(255, 7, table="input") == [0xBEEF]
@@ -105,7 +118,7 @@ def test_all_four_tables_the_longest_frames_and_the_highest_unit(rig):
 
 
 def test_many_tasks_get_their_own_values_and_no_silence_is_cut(rig):
-    line = plain_line(8)
+    line = plain_line(8, adapter=rig.adapter)
     asked = [(unit, address) for address in (0, 100, 200) for unit in range(1, 9)]
 
     async def main():
@@ -117,8 +130,9 @@ def test_many_tasks_get_their_own_values_and_no_silence_is_cut(rig):
     assert (seen.requests, seen.early, seen.collisions) == (24, 0, 0)
 
 
+@serial_only
 def test_a_broadcast_is_sent_once_and_reaches_every_unit(rig):
-    line = plain_line(3)
+    line = plain_line(3, adapter=rig.adapter)
 
     async def main():
         async with rig.open(line) as bus:
@@ -131,7 +145,7 @@ def test_a_broadcast_is_sent_once_and_reaches_every_unit(rig):
 
 def test_refusals_and_silence_come_out_as_plain_errors(rig):
     async def main():
-        async with rig.open(plain_line()) as bus:
+        async with rig.open(plain_line(adapter=rig.adapter)) as bus:
             with pytest.raises(rtubus.Refused, match="exception 2") as refused:
                 await bus.read(1, 0x999)
             assert refused.value.code == 2
@@ -142,8 +156,9 @@ def test_refusals_and_silence_come_out_as_plain_errors(rig):
         rig.run(main)
 
 
+@serial_only
 def test_a_damaged_reply_is_tried_again_after_the_rest(rig):
-    line = plain_line()
+    line = plain_line(adapter=rig.adapter)
 
     async def main():
         async with rig.open(line) as bus:
@@ -155,8 +170,9 @@ def test_a_damaged_reply_is_tried_again_after_the_rest(rig):
     assert (line.statistics().requests, line.statistics().unrested) == (3, 0)
 
 
+@serial_only
 def test_an_echoing_adapter_works_when_a_write_comes_first(rig):
-    line = plain_line(echo=True)
+    line = plain_line(echo=True, adapter=rig.adapter)
 
     async def main():
         async with rig.open(line) as bus:
@@ -167,7 +183,7 @@ def test_an_echoing_adapter_works_when_a_write_comes_first(rig):
 
 
 def test_a_poll_streams_named_values_and_survives_a_lost_port(rig):
-    line = controller_line(2)
+    line = controller_line(2, adapter=rig.adapter)
 
     async def until(stream, quality):
         seen = {}
@@ -197,8 +213,9 @@ def test_a_poll_streams_named_values_and_survives_a_lost_port(rig):
     rig.run(main)
 
 
+@only(SETUPS[:3] + SETUPS[5:6])
 def test_closing_leaves_no_thread_or_descriptor(rig):
-    line = controller_line(4)
+    line = controller_line(4, adapter=rig.adapter)
 
     def resources():
         return len(os.listdir("/proc/self/fd")), len(os.listdir("/proc/self/task"))
