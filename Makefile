@@ -10,7 +10,7 @@ SOAK_SECONDS ?= 600
 HARNESS := $(wildcard csrc/*.[ch] tests/c/*.[ch])
 CHECKED := $(CLANG) -std=c11 -g -O1 -pthread -Wall -Wextra -Werror -Icsrc -fno-sanitize-recover=all
 
-.PHONY: demo test lint bench clean sanitize fuzz simulation soak wheels
+.PHONY: demo test lint bench clean sanitize fuzz simulation soak kernel wheels
 
 demo: $(VENV)/has-core
 	$(BIN)/rtubus demo
@@ -43,6 +43,9 @@ soak: $(VENV)/has-core
 bench: $(VENV)/has-test
 	$(BIN)/pytest benchmarks/micro --benchmark-columns=median,iqr --benchmark-sort=name
 	$(BIN)/python -m benchmarks $(BENCH)
+
+kernel: $(VENV)/has-test
+	.ci/kernel $(MACHINES)
 
 wheels:
 	.ci/wheels $(ARCHITECTURES)

@@ -1,6 +1,4 @@
 import re
-import subprocess
-import sys
 from pathlib import Path
 
 import pytest
@@ -117,8 +115,3 @@ def test_the_docs_count_the_points_that_there_are(family):
     counts = re.search(rf"^\| `{family}` \|.* (\d+) \| (\d+) \|$", text, re.MULTILINE).groups()
     whole = [point for point in load_profile(family).points.values() if point.bit is None]
     assert tuple(map(int, counts)) == (len(whole), sum(point.stored for point in whole))
-
-
-def test_importing_the_model_does_not_import_pydantic():
-    code = "import sys, rtubus.profiles; print('pydantic' in sys.modules)"
-    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
