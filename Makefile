@@ -45,7 +45,7 @@ bench: $(VENV)/has-test
 	$(BIN)/python -m benchmarks $(BENCH)
 
 kernel: $(VENV)/has-test
-	.ci/kernel $(MACHINES)
+	VENV=$(VENV) .ci/kernel $(ARCHITECTURES)
 
 wheels:
 	.ci/wheels $(ARCHITECTURES)
