@@ -82,16 +82,21 @@ class Document:
         """Note a mistake at a key path, such as `(*entry.where, "port")`, or () for the file."""
         self._problems[where, message] = None
 
+    @property
+    def mistakes(self) -> list[tuple[KeyPath, str]]:
+        """Each mistake noted so far, with its place, for a caller that words them itself."""
+        return list(self._problems)
+
     def locate(self, where: KeyPath) -> str:
         """Return "FILE:LINE" for a key path, or for the nearest table that the file has."""
-        line = self._line(where)
+        line = self.line(where)
         return f"{self._name}:{line}" if line else self._name
 
     @property
     def problems(self) -> list[str]:
         """The mistakes noted so far, in the order of their lines."""
         lines = []
-        for where, message in sorted(self._problems, key=lambda found: self._line(found[0])):
+        for where, message in sorted(self._problems, key=lambda found: self.line(found[0])):
             key = ".".join(part[:60] for part in where if isinstance(part, str))
             text = ": ".join(filter(None, (self.locate(where), key, message)))
             lines.append(text.replace(UNKNOWN_CHARACTER, "?"))
@@ -109,7 +114,8 @@ class Document:
         lines = key_lines(self.text)
         return {_folded(where): line for where, line in reversed(lines.items())} | lines
 
-    def _line(self, where: KeyPath) -> int:
+    def line(self, where: KeyPath) -> int:
+        """The line of a key path, or of the nearest table that the file has, or else 0."""
         for length in range(len(where), 0, -1):
             if line := self._lines.get(where[:length]) or self._lines.get(_folded(where[:length])):
                 return line
@@ -117,7 +123,9 @@ class Document:
 
     def _copy(self, value: Any, where: KeyPath) -> Any:
         if len(where) > MAX_DEPTH:
-            raise ConfigError(f"{self._name}: its tables are nested too deeply")
+            raise ConfigError(
+                f"{self._name}: its tables are nested too deeply; the limit is {MAX_DEPTH}"
+            )
         if self._unreadable and any(
             isinstance(text, str) and UNKNOWN_CHARACTER in text for text in (value, *where[-1:])
         ):

@@ -78,5 +78,5 @@ def _decode(data: bytes, path: str, encoding: str | None) -> str:
     try:
         return data.decode(encoding or found)
     except UnicodeError:
-        name = encoding or found[:6].upper()
-        raise ConfigError(f"{path}: damaged {name} text; save it as UTF-8") from None
+        problem = f"this is not {encoding}" if encoding else f"damaged {found[:6].upper()} text"
+        raise ConfigError(f"{path}: {problem}; save it as UTF-8") from None

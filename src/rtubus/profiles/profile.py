@@ -139,7 +139,7 @@ class Profile:
 
     def __contains__(self, name: str) -> bool:
         """Tell whether `point` would find `name`."""
-        return name in self._exact or len(self._loose.get(loose(name), ())) == 1
+        return name in self._exact or len(self._alike(name)) == 1
 
     def point(self, name: str) -> Point:
         """Find a point by any of its names: exactly, or else ignoring case, dots and spaces.
@@ -150,13 +150,17 @@ class Profile:
             raise ConfigError(f"a point's name is text, such as 'pv', and not {name!r}")
         if point := self._exact.get(name):
             return point
-        alike = self._loose.get(loose(name), [])
+        alike = self._alike(name)
         if len(alike) == 1:
             return alike[0]
         if alike:
             choices = either(repr(point.name) for point in alike)
             raise ConfigError(f"{name!r} could mean {choices} in {self.name}: write it exactly")
         raise ConfigError(f"{self.name} has no point {name!r}{suggest(name, self._exact)}")
+
+    def _alike(self, name: str) -> list[Point]:
+        """An imported "Voltage L1" is named voltage_l1, and is found by either."""
+        return self._loose.get(loose(name)) or self._loose.get(loose("_".join(name.split())), [])
 
     def readable(self, table: Table = Table.HOLDING) -> frozenset[int]:
         """Return every address that may be read unasked. A read must not cross any other."""
