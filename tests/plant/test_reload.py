@@ -121,9 +121,11 @@ async def test_two_devices_swap_their_units_and_no_value_goes_to_the_wrong_one(t
     async with running(tmp_path, pair(3, 4)) as site:
         await site.plant.devices["a"].write("SP", 30)
         await site.plant.devices["b"].write("SP", 40)
-        await site.reload(pair(4, 3))
-        values = {(r.device, r.value) for r in site.since if r.point == "SP"}
-        assert values == {("a", 40), ("b", 30)}
+        async with site.plant.poll() as unread:
+            await anyio.sleep(0.5)
+            await site.reload(pair(4, 3))
+            readings = [*site.since, *await unread.batch()]
+        assert {(r.device, r.value) for r in readings if r.point == "SP"} == {("a", 40), ("b", 30)}
 
 
 @virtual

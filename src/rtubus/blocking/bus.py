@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from functools import partial
+from pathlib import Path
 from typing import Any, Self, TypeVar
 
 import anyio
@@ -154,6 +155,11 @@ class RunningPlant(_Closable[opening.RunningPlant]):
     def plant(self) -> Plant:
         """What the plant file describes."""
         return self._target.plant
+
+    @property
+    def path(self) -> Path | None:
+        """The plant file that was read last, if any was."""
+        return self._target.path
 
     bus_of = makes(opening.RunningPlant.bus_of, Bus)
     poll = makes(opening.RunningPlant.poll, PollStream)

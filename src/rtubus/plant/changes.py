@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
 from rtubus.plant.model import Plant, PlantDevice
-from rtubus.profiles import Profile
 from rtubus.profiles.digest import digest
 
 MOST_NAMES = 40
@@ -60,14 +59,12 @@ def with_profiles_of(old: Plant, new: Plant) -> Plant:
     known = {digest(profile): profile for profile in {d.profile for d in old.devices}}
     before = {device.name: device.profile for device in old.devices}
 
-    def kept(device: PlantDevice) -> Profile:
+    def kept(device: PlantDevice) -> PlantDevice:
         own, meaning = before.get(device.name), digest(device.profile)
-        return own if own and digest(own) == meaning else known.get(meaning, device.profile)
+        profile = own if own and digest(own) == meaning else known.get(meaning, device.profile)
+        return device if profile is device.profile else replace(device, profile=profile)
 
-    buses = (
-        replace(bus, devices=tuple(replace(each, profile=kept(each)) for each in bus.devices))
-        for bus in new.buses
-    )
+    buses = (replace(bus, devices=tuple(map(kept, bus.devices))) for bus in new.buses)
     return Plant(buses=tuple(buses))
 
 

@@ -1,7 +1,7 @@
 """Running a plant, and changing it while it runs."""
 
 import os
-from collections.abc import AsyncIterator, Callable, Iterator, Mapping
+from collections.abc import AsyncIterator, Callable, Mapping
 from contextlib import asynccontextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -18,7 +18,7 @@ from rtubus.errors import ConfigError
 from rtubus.plant.building import read_plant
 from rtubus.plant.changes import PlantChanges, changes_between, with_profiles_of
 from rtubus.plant.lines import Line, Lines, Opening, Port, port_identity
-from rtubus.plant.model import Plant, PlantDevice
+from rtubus.plant.model import Plant, PlantDevice, PlantPoll
 from rtubus.schedule.statistics import BusStatistics
 from rtubus.spelling import suggest
 from rtubus.tasks import in_thread, plain_task_group
@@ -37,18 +37,20 @@ def load_plant(path: str | os.PathLike[str]) -> Plant:
 class RunningPlant:
     """Made by `open_plant`. `buses` and `devices` go by their names, in the file's order.
 
-    A reload gives `plant`, `buses` and `devices` new values, all in one step.
+    A reload gives `plant`, `buses` and `devices` new values, all in one step. `path` is the plant
+    file that was read last, if any was.
     """
 
     def __init__(self, lines: Lines, path: Path | None, *, wait_for_port: bool) -> None:
         self.plant = Plant(buses=())
         self.buses: Mapping[str, Bus] = {}
         self.devices: Mapping[str, Device] = {}
-        self._lines, self._path, self._wait_for_port = lines, path, wait_for_port
+        self._lines, self.path, self._wait_for_port = lines, path, wait_for_port
         self._open: dict[str, Line] = {}
         self._ports: dict[str, Port] = {}
         self._bus_of: dict[str, Bus] = {}
         self._streams: WeakSet[Polls] = WeakSet()
+        self._subscribed: dict[tuple[Device, tuple[PlantPoll, ...]], list[Subscription]] = {}
         self._followers: list[Callable[[], None]] = []
         self._loop, self._reloading = Loop("the plant"), anyio.Lock()
 
@@ -65,9 +67,8 @@ class RunningPlant:
         The stream follows each reload, and ends with the plant. If there is nothing to poll now,
         it ends at once, unless it is `lasting`.
         """
-        subscriptions = list(self._subscriptions())
         lasting = lasting or any(device.polls for device in self.plant.devices)
-        polls = Polls(subscriptions, lasting=lasting and not self._lines.ended)
+        polls = Polls(self._subscriptions(), lasting=lasting and not self._lines.ended)
         self._streams.add(polls)
         return PollStream(polls)
 
@@ -91,7 +92,7 @@ class RunningPlant:
         """
         self._lines.check_open()
         self._loop.check()
-        if (source := self._path if plant is None else plant) is None:
+        if (source := self.path if plant is None else plant) is None:
             raise ConfigError("the plant was not opened from a file; give reload a plant or a path")
         async with self._reloading:
             old = self.plant
@@ -102,7 +103,7 @@ class RunningPlant:
             with anyio.CancelScope(shield=True):
                 opened = await self._change_to(new, ports or {})
             if not isinstance(source, Plant):
-                self._path = Path(source).absolute()
+                self.path = Path(source).absolute()
             has_port = {name: self.buses[name].statistics(units=False).connected for name in opened}
             return changes_between(old, new, has_port)
 
@@ -162,6 +163,7 @@ class RunningPlant:
                 devices[each.name] = bus.device(
                     each.unit, each.profile, name=each.name, **each.options
                 )
+        self._drop_readings_of_moved(devices)
         self.plant, self._open, self._bus_of = plant, lines, bus_of
         self.buses, self.devices = MappingProxyType(buses), MappingProxyType(devices)
         for follower in self._followers:
@@ -171,18 +173,37 @@ class RunningPlant:
             if bus in buses.values():
                 units_of(bus).forget(unit)
 
+    def _drop_readings_of_moved(self, devices: Mapping[str, Device]) -> None:
+        """A reading that waits in a stream must not pass for one of its name's new device."""
+        moved = {
+            name
+            for name, old in self.devices.items()
+            if (new := devices.get(name)) and (old.unit, old.profile) != (new.unit, new.profile)
+        }
+        for polls in self._streams if moved else ():
+            kept = [reading for reading in polls.buffer if reading.device not in moved]
+            polls.buffer.clear()
+            polls.buffer.extend(kept)
+
     def _update_streams(self) -> None:
         if streams := [polls for polls in self._streams if not polls.ended]:
-            subscriptions = list(self._subscriptions())
+            subscriptions = self._subscriptions()
             for polls in streams:
                 polls.replace(subscriptions)
 
-    def _subscriptions(self) -> Iterator[Subscription]:
+    def _subscriptions(self) -> list[Subscription]:
+        """An unchanged device's are kept: making thousands again would hold up the loop."""
+        before, self._subscribed = self._subscribed, {}
         for bus in self.plant.buses:
-            for device in bus.devices if bus.name in self._open else ():
-                for poll in device.polls:
-                    stream = self.buses[bus.name].poll(self.devices[device.name], **vars(poll))
-                    yield from polls_of(stream).subscriptions
+            for each in bus.devices if bus.name in self._open else ():
+                key = self.devices[each.name], each.polls
+                self._subscribed[key] = before.get(key) or _subscribe(self.buses[bus.name], *key)
+        return [each for own in self._subscribed.values() for each in own]
+
+
+def _subscribe(bus: Bus, device: Device, polls: tuple[PlantPoll, ...]) -> list[Subscription]:
+    streams = (bus.poll(device, **vars(poll)) for poll in polls)
+    return [each for stream in streams for each in polls_of(stream).subscriptions]
 
 
 def _declares_the_same(old: PlantDevice, new: PlantDevice) -> bool:
