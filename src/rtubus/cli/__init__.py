@@ -30,6 +30,7 @@ SECTIONS = {
         "read": ("read", "Read points by name, or registers by address."),
         "write": ("write", "Write points by name, or registers by address."),
         "points": ("points", "List the points of a profile."),
+        "import": ("importing", "Turn a register list into a profile."),
         "identify": ("identify", "Show a device's model, firmware and serial number."),
         "backup": ("backup", "Save a device's parameters to a file."),
         "diff": ("restore", "Compare a device with a backup."),
