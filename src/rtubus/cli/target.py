@@ -16,6 +16,7 @@ from rtubus.cli.runtime import log_options
 from rtubus.errors import ConfigError
 from rtubus.plant import PlantBus, load_plant
 from rtubus.profiles import BUILT_IN, Profile, Table, load_profile
+from rtubus.spelling import plain_minus
 from rtubus.wire.connect import DRIVERS
 from rtubus.wire.timing import PARITIES
 
@@ -188,7 +189,8 @@ def find_targets(target: str, device: str, profile: str | None, line: dict[str, 
 
 def as_integer(text: str) -> int | None:
     """The number in decimal or 0x text. Leading zeros do not make it octal."""
-    match = re.fullmatch(r"[-+]?(?:(0x)[0-9a-f]{1,20}|[0-9]{1,20})", text.strip(), re.IGNORECASE)
+    text = plain_minus(text).strip()
+    match = re.fullmatch(r"[-+]?(?:(0x)[0-9a-f]{1,20}|[0-9]{1,20})", text, re.IGNORECASE)
     return int(text, 16 if match[1] else 10) if match else None
 
 

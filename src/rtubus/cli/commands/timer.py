@@ -5,7 +5,7 @@ from dataclasses import astuple, fields
 import click
 
 from rtubus.cli.access import READING, SETTING, WRITING, AnyDevice, on_device
-from rtubus.cli.output import format_option, print_rows
+from rtubus.cli.output import format_option, notice, print_rows
 from rtubus.cli.target import Target, target_arguments
 from rtubus.controller.timer import Timer, TimerState
 
@@ -34,7 +34,8 @@ def timer(target: Target, action: str, force: bool, form: str, **settings: str |
     async def command(device: AnyDevice) -> TimerState:
         timer = Timer(device)
         if action == "set":
-            await timer.write(force=force, **settings)
+            for note in (await timer.write(force=force, **settings)).notes:
+                notice(note)
         calls = {"run": timer.run, "hold": timer.hold, "reset": timer.reset}
         return await calls.get(action, timer.read)()
 

@@ -22,6 +22,7 @@ from rtubus.cli.target import (
     table_option,
     targets_arguments,
 )
+from rtubus.controller.parameters import time_remarks
 from rtubus.errors import Error, InvalidValue
 from rtubus.profiles import Point
 from rtubus.wire.messages import as_bits, as_words
@@ -84,6 +85,8 @@ def write(
     with _may_be_interrupted():
         rows = on_line(target, lambda line: writer.write(line, target))
     print_rows(writer.columns, rows, form)
+    for note in writer.remarks(target):
+        notice(note)
     if target.is_broadcast:
         notice("No device acknowledges a broadcast: read them to be sure.")
 
@@ -121,6 +124,10 @@ class _Points:
         check_order(profile, values)
         return values
 
+    def remarks(self, target: Target) -> list[str]:
+        """How values are taken that could be meant otherwise."""
+        return time_remarks(target.require_profile(), self.check(target), {})
+
     async def preview(self, line: Line, target: Target) -> Sequence[Row]:
         values, now = self.check(target), {}
         async with line.device(target, WRITING) as device:
@@ -156,6 +163,9 @@ class _Registers:
     def check(self, target: Target) -> None:
         """Any unit may be sent any registers."""
 
+    def remarks(self, target: Target) -> list[str]:
+        return []
+
     async def preview(self, line: Line, target: Target) -> Sequence[Row]:
         return [(f"0x{self._address:04X}", " ".join(map(str, self._values)))]
 
@@ -168,9 +178,11 @@ class _Registers:
 def _write_several(devices: Round, writer: _Points | _Registers, yes: bool, form: str) -> None:
     async def preview(line: Line, task: Task) -> None:
         task.rows = await writer.preview(line, task.target)
+        task.notes = writer.remarks(task.target)
 
     async def work(line: Line, task: Task) -> None:
         task.rows = await writer.write(line, task.target)
+        task.notes = writer.remarks(task.target)
 
     devices.check(writer.check)
     if not yes:
