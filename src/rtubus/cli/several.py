@@ -2,7 +2,7 @@
 
 import sys
 from collections import Counter, defaultdict
-from collections.abc import Awaitable, Callable, Iterator, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal
@@ -25,7 +25,7 @@ AT_ONCE_ON_A_LINE = 4
 AT_ONCE = 128
 """Each is a connection, if a service has the lines."""
 
-NAMED = 5
+NAMED = 3
 """How many devices a note names."""
 
 Status = Literal["done", "skipped", "failed", "interrupted", "not started"]
@@ -143,11 +143,15 @@ class Round:
         return ("device", *columns), rows
 
     def _print_closing(self) -> None:
-        rows = [
-            (task.target.label, task.status, task.detail)
-            for task in self.tasks
-            if task.status not in ("done", "skipped") or (task.detail and not quiet())
-        ]
+        """What needs attention comes last, where a long table leaves it in sight."""
+        done = [task for task in self.tasks if task.status == "done" and task.detail]
+        skipped = _by_text((task, task.detail) for task in self.tasks if task.status == "skipped")
+        rows: list[Row] = []
+        if not quiet():
+            rows += [(task.target.label, task.status, task.detail) for task in done]
+            rows += [(names, "skipped", why) for names, why in skipped]
+        rest = [task for task in self.tasks if task.status not in ("done", "skipped")]
+        rows += [(task.target.label, task.status, task.detail) for task in rest]
         if rows:
             tell(table_text(("device", "result", ""), rows).rstrip("\n"))
         for note in _notes(self.tasks):
@@ -193,15 +197,19 @@ async def _work_on_line(
         moved()
 
 
-def _notes(tasks: Sequence[Task]) -> Iterator[str]:
-    """Each note once, after the devices that it is about."""
+def _notes(tasks: Sequence[Task]) -> list[str]:
+    about = _by_text((task, note) for task in tasks for note in task.notes)
+    return [f"{names}: {note}" for names, note in about]
+
+
+def _by_text(texts: Iterable[tuple[Task, str]]) -> Iterator[tuple[str, str]]:
+    """Each text once, after the devices that it is about."""
     about: defaultdict[str, list[str]] = defaultdict(list)
-    for task in tasks:
-        for note in task.notes:
-            about[note].append(task.target.label)
-    for note, names in about.items():
+    for task, text in texts:
+        about[text].append(task.target.label)
+    for text, names in about.items():
         more = f" and {len(names) - NAMED} more" * (len(names) > NAMED)
-        yield f"{', '.join(names[:NAMED])}{more}: {note}"
+        yield ", ".join(names[:NAMED]) + more, text
 
 
 def _answer(prompt: str) -> str:
