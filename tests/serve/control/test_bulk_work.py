@@ -12,6 +12,7 @@ from rtubus.cli.access import BULK_READING, BULK_WRITING, READING, WRITING, open
 from rtubus.cli.target import find_targets
 from rtubus.controller.backup import take_backup
 from rtubus.controller.restore import restore
+from rtubus.serve.control import server
 from tests.support.cli import started
 from tests.support.lines import reads, writes
 from tests.support.service import eventually
@@ -85,6 +86,24 @@ def test_two_restores_to_one_device_do_not_interleave(site):
     assert all(report.verified for report in reports)
     values = [value for *_, (value,) in writes(site.lines["ovens"])]
     assert values in ([11] * 3 + [22] * 3, [22] * 3 + [11] * 3)
+
+
+def test_a_command_that_falls_silent_gets_its_checksum_and_gives_up_its_device(site, monkeypatch):
+    room = site.sims["room1"]
+
+    async def main():
+        async with reached(site, "room1", BULK_WRITING) as stopped:
+            with pytest.raises(rtubus.Error, match="the service of"):
+                async with stopped.batch():
+                    await stopped.write("event1.minute", 58)
+                    assert room.checksum_owed
+                    monkeypatch.setattr(server, "IDLE_TIMEOUT", 0.05)
+                    await stopped.write("event1.minute", 59)
+                    async with reached(site, "room1", BULK_WRITING):
+                        assert not room.checksum_owed
+
+    with served(site.plant):
+        anyio.run(main)
 
 
 @pytest.mark.parametrize(("use", "overtaken"), [(BULK_READING, True), (READING, False)])

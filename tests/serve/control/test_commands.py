@@ -125,6 +125,10 @@ def test_measuring_says_why_it_needs_the_port(site, command):
     assert "a running `rtubus serve` has" in error
 
 
+def test_poll_says_that_it_would_be_a_second_master(site):
+    assert "a second master" in invoke("poll", site.plant, code=1).stderr
+
+
 @pytest.mark.parametrize("backend", ["asyncio", "trio"])
 def test_a_read_only_service_refuses_every_write(tmp_path, backend):
     (saved := tmp_path / "saved.toml").write_text(

@@ -51,6 +51,17 @@ def test_an_edited_profile_is_not_used_by_one_end_alone(site):
         assert rows("read", site.plant, "meter", "offset")[0]["value"] == 850
 
 
+def test_a_link_that_is_pointed_at_a_new_file_is_followed(site):
+    link, new = site.plant.with_name("current.toml"), site.plant.with_name("new.toml")
+    link.symlink_to(site.plant)
+    new.write_text(site.plant.read_text().replace('"1-2"', '"1,9"', 1))
+    with served(link) as statistics:
+        link.unlink()
+        link.symlink_to(new)
+        invoke("reload", link)
+        assert list(statistics()["ovens"].units) == [1, 9]
+
+
 def test_without_a_service_it_says_so(site):
     assert "no service on this machine" in invoke("reload", site.plant, code=1).stderr
 

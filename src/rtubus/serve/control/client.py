@@ -45,7 +45,7 @@ class Connection:
             try:
                 await self._channel.send({"id": self._calls, "call": call, "arguments": arguments})
             except OSError:
-                raise PortLost(f"the service of {self.peer} has gone") from None
+                raise PortLost(f"the service of {self.peer} has closed the connection") from None
             try:
                 return await self._answer(progress)
             except OSError:

@@ -22,8 +22,10 @@ def port_socket(port: str) -> str:
     return _socket("port", real_port(port))
 
 
-def plant_socket(path: str) -> str:
-    return _socket("plant", os.path.realpath(path))
+def plant_sockets(path: str) -> list[str]:
+    """After the file, and after its path too, which may be a link that is pointed at a new file."""
+    paths = dict.fromkeys((os.path.abspath(path), os.path.realpath(path)))
+    return [_socket("plant", each) for each in paths]
 
 
 def _socket(kind: str, key: str) -> str:

@@ -81,10 +81,7 @@ class RemoteLine:
 async def find_line(port: str, plant_file: str | None = None) -> RemoteLine | None:
     """The line on `port`, if a running service has it."""
     # The plant's socket still leads there while a replugged adapter's new name is not yet known.
-    for name in [
-        names.port_socket(port),
-        *([names.plant_socket(plant_file)] if plant_file else []),
-    ]:
+    for name in [names.port_socket(port), *(names.plant_sockets(plant_file) if plant_file else ())]:
         if connection := await connect(name, [port], plant_file):
             with closing(connection):
                 settings = await connection.call("line", {"port": names.real_port(port)})
@@ -98,10 +95,11 @@ async def find_line(port: str, plant_file: str | None = None) -> RemoteLine | No
 async def reload_service(plant_file: str, ports: Sequence[str]) -> str | None:
     """Have the service of `plant_file` read it again. Returns what changed, in words, or None if
     there is no such service."""
-    if (connection := await connect(names.plant_socket(plant_file), ports, plant_file)) is None:
-        return None
-    with closing(connection):
-        return str(await connection.call("reload", {}))
+    for name in names.plant_sockets(plant_file):
+        if connection := await connect(name, ports, plant_file):
+            with closing(connection):
+                return str(await connection.call("reload", {}))
+    return None
 
 
 class RemoteRegisters:

@@ -60,7 +60,7 @@ class Control:
             return {}
         wanted = {names.port_socket(bus.port): bus.port for bus in self._hub.buses.values()}
         if self._plant_file:
-            wanted[names.plant_socket(self._plant_file)] = self._plant_file
+            wanted |= dict.fromkeys(names.plant_sockets(self._plant_file), self._plant_file)
         return wanted
 
     def _listen(self, wanted: dict[str, str]) -> None:

@@ -25,13 +25,13 @@ class Visits:
     def reached(self, bus: Bus, unit: int) -> list[Station]:
         """The plant's devices that a request to `unit` reaches."""
         if _is_broadcast(bus, unit):
-            return [each for each in self._hub.stations.values() if each.bus is bus]
+            return list(self._hub.stations_on(bus.name).values())
         return [station] if (station := self.station(bus, unit)) else []
 
     def station(self, bus: Bus, unit: int) -> Station | None:
         """The plant's device at `unit`."""
-        stations = self._hub.stations.values()
-        return next((s for s in stations if s.bus is bus and s.device.unit == unit), None)
+        station = self._hub.stations_on(bus.name).get(unit)
+        return station if station and station.bus is bus else None
 
     @contextmanager
     def visit(self, bus: Bus, unit: int) -> Iterator[None]:
