@@ -5,6 +5,7 @@ import pytest
 
 import rtubus
 from rtubus import Priority
+from rtubus.sim import Controller
 from tests.support.lines import reads, together, writes
 from tests.support.maps import line_of, profile_of, registers
 from tests.support.virtual import virtual
@@ -125,6 +126,39 @@ async def test_a_block_does_not_send_back_a_command_or_a_dangerous_point_unasked
         with pytest.raises(rtubus.InvalidValue, match=r"would also \w+ mode"):
             await meter.write("high", 1)
     assert not line.requests
+
+
+@virtual
+async def test_what_is_written_in_one_frame_is_read_in_as_many_as_the_device_needs(tmp_path):
+    points = (point(f"p{address}", address) for address in range(10))
+    profile = profile_of(tmp_path, *points, keys="max_read = 2\nwrite_blocks = [[0, 4]]")
+    line = line_of(Controller(1, profile))
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        await bus.write(1, 0, range(10), verify=True)
+        await meter.write("p3", 33, verify=True)
+        assert await bus.write(1, 5, range(5, 10), if_changed=True) == "unchanged"
+    assert [values for *_, values in writes(line)][1:] == [(5, 6, 7, 8, 9), (0, 1, 2, 33, 4)]
+    assert max(count for *_, count in reads(line)) == 2
+
+
+@virtual
+async def test_a_whole_register_needs_force_if_a_field_in_it_does(tmp_path):
+    profile = profile_of(
+        tmp_path,
+        point("link", 0),
+        point("baud", 0, "field = [0, 3], dangerous = true"),
+        point("delay", 0, "field = [8, 15]"),
+    )
+    line = line_of(registers())
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        for call in (meter.write("link", 1), bus.write(1, 0, 1)):
+            with pytest.raises(rtubus.InvalidValue, match=r"baud .* needs force"):
+                await call
+        await meter.write("delay", 1)
+        await meter.write("link", 2, force=True)
+    assert [values for *_, values in writes(line)] == [(256,), (2,)]
 
 
 @pytest.fixture

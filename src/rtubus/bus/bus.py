@@ -231,14 +231,6 @@ class Bus:
     def _made(self, device: Device) -> bool:
         return declaration_of(device).unit is self._runner.unit(device.unit)
 
-    def _version(self, unit: int) -> int:
-        return self._units.write_count(unit)
-
-    def _cached(
-        self, unit: int, function: int, address: int, count: int, max_age: float
-    ) -> Sequence[int] | None:
-        return self._units.cached(unit, function, address, count, max_age)
-
 
 def units_of(bus: Bus) -> Units:
     """The narrow front of a bus for the rest of the package. It is not public."""

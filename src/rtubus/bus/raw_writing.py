@@ -3,18 +3,18 @@
 from collections.abc import Iterable, Mapping, Sequence, Set
 from itertools import groupby
 
-from rtubus.bus.needs import probe_need, split
+from rtubus.bus.needs import probe_need, raw_read, split
 from rtubus.bus.writing import (
     WHOLE,
     WriteOptions,
-    block_need,
+    block_needs,
     may_merge,
     unlock_request,
     words_to_keep,
 )
 from rtubus.errors import InvalidValue
 from rtubus.profiles import Profile, Table
-from rtubus.schedule.planner import Span, plain_need
+from rtubus.schedule.planner import Span
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Samples, Unit
 from rtubus.schedule.writes.write import Write
@@ -115,7 +115,7 @@ def _write(
     function: int | None,
     options: WriteOptions,
 ) -> Write:
-    own = plain_need(table.read_function, span.start, len(words))
+    own = raw_read(profile, table, span.start, len(words)).in_order
     write = options.make(
         unit, span, lambda samples: words, coils=table is Table.COIL, function=function, own=own
     )
@@ -141,8 +141,8 @@ def _fill_block(
     """Widen a write to the block that it lies in, reading what it does not give."""
     given, span = range(*write.span), Span(block.start, block.stop)
     mask = tuple(WHOLE if address in given else 0 for address in block)
-    write.own = block_need(profile, span, mask, options)
-    rest = write.own if 0 in mask else None
+    write.own = block_needs(profile, span, mask, options)
+    rest = write.own if 0 in mask else ()
 
     def build(samples: Samples) -> Sequence[int]:
         whole = words_to_keep(samples, rest, span)
@@ -150,8 +150,8 @@ def _fill_block(
         return whole
 
     write.span, write.build, write.function = span, build, messages.WRITE_REGISTERS
-    if rest is not None:
-        write.mask, write.needs = mask, frozenset([rest])
+    if rest:
+        write.mask, write.needs = mask, frozenset(rest)
 
 
 def _block_at(profile: Profile, table: Table, address: int) -> range | None:

@@ -6,13 +6,13 @@ from operator import or_
 from typing import Any, Self
 
 from rtubus.bus.checks import flag
-from rtubus.bus.needs import need_of, probe_need
+from rtubus.bus.needs import need_of, probe_need, raw_read
 from rtubus.errors import Error, InvalidValue, restate
 from rtubus.profiles import Point, Profile, Table
-from rtubus.schedule.planner import Need, Span, plain_need
+from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.priority import Priority, as_priority
 from rtubus.schedule.unit import Sample, Samples, Unit
-from rtubus.schedule.writes.write import Build, Write, is_not_ready
+from rtubus.schedule.writes.write import Build, Write, is_not_ready, words_of
 from rtubus.wire import messages
 
 WHOLE = 0xFFFF
@@ -32,12 +32,15 @@ class WriteOptions:
     def checked(cls, priority: Priority, **flags: bool) -> Self:
         return cls(as_priority(priority), **{name: flag(name, on) for name, on in flags.items()})
 
-    def check(self, point: Point) -> None:
+    def check_force(self, point: Point) -> None:
         if point.dangerous and not self.force:
             what = f"{point.name} ({point.description})" if point.description else point.name
             raise InvalidValue(
                 f"writing {what} can cut the link or wipe the settings, so it needs force"
             )
+
+    def check(self, point: Point) -> None:
+        self.check_force(point)
         if point.command and (self.latest or self.if_changed or self.verify):
             raise InvalidValue(
                 f"{point.name} is a command: it is always sent, and cannot be read back, "
@@ -115,6 +118,8 @@ def point_write(
     for point, value in zip(points, values.values(), strict=True):
         point.check(value)
         options.check(point)
+        for field in _fields_in(profile, point):
+            options.check_force(field)
     first, block = points[0], points[0].block
     starts = [next(a for a in p.write_addresses if not block or a in block) for p in points]
     span = Span(block.start, block.stop) if block else Span(starts[0], starts[0] + first.width)
@@ -126,11 +131,11 @@ def point_write(
     for point, place in zip(points, places, strict=True):
         mask[place] = map(or_, mask[place], point.mask or (WHOLE,) * point.width)
     if block:
-        own = block_need(profile, span, mask, options)
+        own = block_needs(profile, span, mask, options)
     else:
-        own = need_of(first) if first.readable and not first.clears_on_read else None
-    rest = own if min(mask) < WHOLE else None
-    if min(mask) < WHOLE and own is None:
+        own = (need_of(first),) if first.readable and not first.clears_on_read else ()
+    rest = own if min(mask) < WHOLE else ()
+    if min(mask) < WHOLE and not own:
         raise InvalidValue(f"{first.name} cannot be read, so the bits beside it cannot be kept")
     requirements = Requirements(unit, profile, points)
 
@@ -151,7 +156,7 @@ def point_write(
         build,
         coils=first.table is Table.COIL,
         function=function_for(profile, first),
-        needs=requirements.needs | ({rest} if rest else set()),
+        needs=requirements.needs.union(rest),
         own=own,
         mask=tuple(mask) if rest else None,
         unlock=unlock_request(unit, first),
@@ -161,10 +166,10 @@ def point_write(
     )
 
 
-def block_need(
+def block_needs(
     profile: Profile, block: Span, mask: Sequence[int], options: WriteOptions
-) -> Need | None:
-    """The read of a block, if it can be read. `mask` has the bits that are to be written, and the
+) -> tuple[Need, ...]:
+    """The reads of a block, if it can be read. `mask` has the bits that are to be written, and the
     write is refused if the others cannot safely be sent back."""
     readable = profile.readable(Table.HOLDING).issuperset(range(*block))
     left_out: dict[Point, None] = {}
@@ -180,22 +185,21 @@ def block_need(
     if not options.force and (risky := [point.name for point in left_out if point.dangerous]):
         raise InvalidValue(f"{where}, which would also write {', '.join(risky)}, so it needs force")
     if readable:
-        return plain_need(messages.READ_HOLDING, block.start, block.end - block.start)
+        return raw_read(profile, Table.HOLDING, block.start, block.end - block.start).in_order
     if min(mask) < WHOLE:
         names = ", ".join(point.name for point in left_out) or "all its registers"
         raise InvalidValue(f"{where} and cannot be read, so the same call must give {names}")
     if options.if_changed or options.verify:
         raise InvalidValue(f"{where} and cannot be read, so they cannot be compared")
-    return None
+    return ()
 
 
-def words_to_keep(samples: Samples, rest: Need | None, span: Span) -> list[int]:
+def words_to_keep(samples: Samples, rest: tuple[Need, ...], span: Span) -> list[int]:
     """What a write of `span` starts from: the device's own words, if it sets only some."""
-    if rest is None:
-        return [0] * (span.end - span.start)
-    if isinstance(sample := samples[rest], Error):
-        raise sample
-    return list(sample.of(rest))
+    words = words_of(samples, rest) if rest else [0] * (span.end - span.start)
+    if isinstance(words, Error):
+        raise words
+    return words
 
 
 def function_for(profile: Profile, point: Point) -> int | None:
@@ -216,3 +220,10 @@ def unlock_request(unit: Unit, point: Point) -> messages.Request | None:
     if (unlock := point.unlock) is None:
         return None
     return messages.write_request(unit.number, unlock.function, unlock.address, unlock.words)
+
+
+def _fields_in(profile: Profile, point: Point) -> list[Point]:
+    """The fields that a write of a whole register sets with it."""
+    starts = () if point.mask else point.write_addresses
+    addresses = (address for start in starts for address in range(start, start + point.width))
+    return [each for a in addresses for each in profile.all_at(point.table, a) if each.field]

@@ -62,11 +62,11 @@ class Backlog:
 
     def comparisons(self) -> frozenset[Need]:
         """What the run of `if_changed` writes at the front compares itself with."""
-        needs = set()
+        needs: set[Need] = set()
         for write in islice(self._writes, LOOK_AHEAD):
-            if not write.if_changed or write.own is None or write.mask:
+            if not write.if_changed or not write.own or write.mask:
                 break
-            needs.add(write.own)
+            needs.update(write.own)
         return frozenset(needs)
 
     def give_way(self) -> bool:

@@ -179,7 +179,7 @@ class WriteQueue(Owner):
         group = self._writes.group()
         first = group[0]
         needs = frozenset().union(*(write.needs for write in group))
-        needs |= {write.own for write in group if write.own and write.if_changed}
+        needs |= {need for write in group if write.if_changed for need in write.own}
         if self._fetch(needs, [first], now, also=self._writes.comparisons()):
             if first.mask:
                 self._dispatcher.reserved.add(unit)
@@ -244,7 +244,7 @@ class WriteQueue(Owner):
             self._state, self._samples = State.PREPARING, samples
 
     def _read_backs(self) -> frozenset[Need]:
-        return frozenset(write.own for write in self._sent if write.own and write.verify)
+        return frozenset(need for write in self._sent if write.verify for need in write.own)
 
     def _judge(self, now: float) -> None:
         """End the writes that were read back."""

@@ -8,7 +8,7 @@ from rtubus.errors import Error, NotVerified, Refused
 from rtubus.schedule.lanes import next_number
 from rtubus.schedule.planner import Need, Span
 from rtubus.schedule.priority import Priority
-from rtubus.schedule.unit import Sample, Samples, Unit
+from rtubus.schedule.unit import Samples, Unit
 from rtubus.wire import messages
 from rtubus.wire.messages import BROADCAST, Request, write_request
 
@@ -41,8 +41,8 @@ class Write:
     changes: bool = True
     """False for such a request that only asks."""
     needs: frozenset[Need] = frozenset()
-    own: Need | None = None
-    """The read that shows what the device holds in `span`."""
+    own: tuple[Need, ...] = ()
+    """The reads that, end to end, show what the device holds in `span`."""
     mask: tuple[int, ...] | None = None
     """The bits of each register that it sets, if the others are read and sent back."""
     unlock: Request | None = None
@@ -86,14 +86,14 @@ class Write:
 
     def verdict(self, samples: Samples) -> WriteResult | Error:
         """How an acknowledged write ends, given what was read back."""
-        if not self.verify or self.own is None or self._is_on_device(samples):
+        if not self.verify or not self.own or self._is_on_device(samples):
             return WriteResult.WRITTEN
-        sample = samples[self.own]
+        found = words_of(samples, self.own)
         where = f"{self.unit.label}: the write at 0x{self.span.start:04X} was acknowledged"
-        if isinstance(sample, Error):
-            return NotVerified(f"{where}, but reading it back failed: {sample}")
+        if isinstance(found, Error):
+            return NotVerified(f"{where}, but reading it back failed: {found}")
         return NotVerified(
-            f"{where}, but it reads back as {list(sample.of(self.own))}, not {list(self.values)}. "
+            f"{where}, but it reads back as {found}, not {list(self.values)}. "
             "If the device is slow to show a new value, give it a `pause_after_write`"
         )
 
@@ -105,11 +105,21 @@ class Write:
             write.finish(result if isinstance(result, Error) else WriteResult.SUPERSEDED)
 
     def _is_on_device(self, samples: Samples) -> bool:
-        if self.own is None or not isinstance(sample := samples.get(self.own), Sample):
+        if not self.own or isinstance(found := words_of(samples, self.own), Error):
             return False
         masks = self.mask or (0xFFFF,) * len(self.values)
-        words = zip(sample.of(self.own), self.values, masks, strict=True)
+        words = zip(found, self.values, masks, strict=True)
         return not any((read ^ value) & mask for read, value, mask in words)
+
+
+def words_of(samples: Samples, needs: Iterable[Need]) -> list[int] | Error:
+    """What was read for the needs, end to end, or else the first failure."""
+    words: list[int] = []
+    for need in needs:
+        if isinstance(sample := samples[need], Error):
+            return sample
+        words += sample.of(need)
+    return words
 
 
 def unsent(unit: Unit, cause: Exception) -> Error:
