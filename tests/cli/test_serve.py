@@ -54,6 +54,14 @@ def test_the_demo_serves_its_plant():
     with started("demo", "--serve", "127.0.0.1:0") as process:
         url = process.stdout.readline().split()[1]
         eventually(lambda: "rtubus_value{" in httpx.get(f"{url}metrics", trust_env=False).text)
+
+        def get(path):
+            return httpx.get(url + path, trust_env=False).json()
+
+        alarms = ["High temperature 1", "Door left open"]
+        eventually(lambda: get("api/devices/cold7")["alarms"] == alarms)
+        assert get("api/overview")["unwatched"] == 0
+        assert len(get("api/history?device=cold7&point=pv&since=6h&every=1h")["intervals"]) >= 6
         process.send_signal(signal.SIGINT)
         assert process.wait(30) == 0
 

@@ -81,7 +81,7 @@ def test_the_page_shows_the_worst_first_and_names_as_text(tab, tmp_path):
 
 def test_an_alarm_is_a_fault_by_name_and_values_have_units(tab, service):
     tab.open(service.doors[0].address)
-    tab.wait_for("#devices tr:first-child .value b", "25 °C")
+    tab.wait_for("#devices tr:first-child .value b", "25.0 °C")
     assert tab.texts("#verdict")[0].startswith("1 fault")
     assert tab.texts("#devices .state")[0] == "AlarmHigh temperature 1"
     assert "record.db" in tab.texts(".component.ok")[0]

@@ -61,7 +61,8 @@ def eventually(check, seconds=20):
 
 @contextmanager
 def serving(*buses, backend="asyncio", prepare=None, http=HTTP, **settings):
-    """Gives `lines` by bus, `sims` by device, `doors`, an HTTP `client` and `gateways`.
+    """Gives `lines` by bus, `sims` by device, `doors`, an HTTP `client`, `gateways`, and `reload`,
+    which takes new forms of the buses.
 
     Each `pv` starts at 20 plus the unit. `prepare(sims, lines)` runs before the first poll.
     """
@@ -79,13 +80,21 @@ def serving(*buses, backend="asyncio", prepare=None, http=HTTP, **settings):
         if prepare:
             prepare(sims, lines)
 
+        plants = []
+
         @asynccontextmanager
         async def service():
             async with (
                 open_plant(Plant(buses=tuple(played)), wait_for_port=True) as running,
                 open_service(running, ServiceSettings(http=http, **settings)) as doors,
             ):
+                plants.append(running)
                 yield doors
+
+        def reload(*buses):
+            ports = {each.name: each.port for each in played}
+            buses = tuple(replace(each, port=ports[each.name]) for each in buses)
+            return portal.call(plants[0].reload, Plant(buses=buses))
 
         portal = stack.enter_context(start_blocking_portal(backend))
         doors = stack.enter_context(portal.wrap_async_context_manager(service()))
@@ -104,6 +113,7 @@ def serving(*buses, backend="asyncio", prepare=None, http=HTTP, **settings):
             client=client,
             address=address,
             gateways=gateways,
+            reload=reload,
         )
 
 

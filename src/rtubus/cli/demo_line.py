@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
 
+from rtubus.cli import demo_story
 from rtubus.cli.output import notice
 from rtubus.cli.simulation import line_counts, simulated, simulated_line
 from rtubus.errors import PortLost
@@ -14,24 +15,14 @@ from rtubus.plant import Plant, PlantBus, load_plant
 from rtubus.sim import Controller, Line
 
 PLANT = Path(__file__).with_name("demo.toml")
-SETPOINTS = {
-    "oven1": 180,
-    "oven2": 220,
-    "oven3": 250,
-    "prover": 35,
-    "fryer": 175,
-    "boiler": 90,
-    "cold7": 4,
-    "cold8": -18,
-}
 
 
 @contextmanager
-def demo_plant() -> Iterator[Plant]:
+def demo_plant(*, with_story: bool = False) -> Iterator[Plant]:
     """The demo's plant, pointed at its simulated line. Ends by telling what the line saw."""
     # In a session of its own it misses the terminal's Ctrl-C, and ends when its stdin does.
     with subprocess.Popen(
-        [sys.executable, "-P", "-m", __name__],
+        [sys.executable, "-P", "-m", __name__, *["story"] * with_story],
         stdin=subprocess.PIPE,
         stdout=subprocess.PIPE,
         text=True,
@@ -52,7 +43,9 @@ def _line(bus: PlantBus) -> Line:
     line = simulated_line(bus)
     for device, controller in zip(bus.devices, line.devices, strict=True):
         assert isinstance(controller, Controller)
-        controller.set("setpoint", SETPOINTS[device.name])
+        controller.set("setpoint", demo_story.SETPOINTS[device.name])
+        if "story" in sys.argv:
+            demo_story.begin(device.name, controller)
     return line
 
 

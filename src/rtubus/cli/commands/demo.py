@@ -1,10 +1,15 @@
 """`rtubus demo`."""
 
+from contextlib import ExitStack
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
 import click
 
 from rtubus.cli.commands.poll import watch
 from rtubus.cli.commands.serve import ADDRESS, page_settings, serve_plant
 from rtubus.cli.demo_line import demo_plant
+from rtubus.cli.demo_story import with_all_alarms, write_past
 from rtubus.cli.output import DURATION, format_option, notice
 from rtubus.cli.runtime import log_options, run
 from rtubus.plant import Plant, open_plant
@@ -31,17 +36,22 @@ def demo(seconds: float | None, address: Address | None, form: str) -> None:
 
     The line is a pty on which each byte takes its true time, driven as a serial port would be.
     """
-    settings = None if address is None else page_settings(address)
-    with demo_plant() as plant:
+    with ExitStack() as stack:
+        if address is not None:
+            record = Path(stack.enter_context(TemporaryDirectory(prefix="rtubus-")), "demo.db")
+            settings = page_settings(address, record)
+        plant = stack.enter_context(demo_plant(with_story=address is not None))
         families = dict.fromkeys(device.profile.name for device in plant.devices)
         notice(
             f"Polling {len(plant.devices)} simulated controllers ({', '.join(families)}) "
             f"on {plant.buses[0].port}."
         )
-        if settings is None:
+        if address is None:
             run(_demo, plant, USUAL_LENGTH if seconds is None else seconds, form)
         else:
-            run(serve_plant, plant, settings, seconds)
+            write_past(plant, record)
+            notice("Their last eight hours are invented, so that the page has trends to show.")
+            run(serve_plant, with_all_alarms(plant), settings, seconds)
 
 
 async def _demo(plant: Plant, seconds: float, form: str) -> None:

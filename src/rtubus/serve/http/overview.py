@@ -158,6 +158,7 @@ class Overview:
         meaning = "" if reading.raw is None else point.meaning(reading.raw)
         return entry.as_json(now) | {
             "unit": self._hub.engineering_units.of(entry.station, point),
+            "text": str(reading.value),  # in JavaScript, 4.0 would lose its decimal
             "meaning": meaning,
             "alarms": entry.alarms() if reading.point in entry.station.alarm_points else None,
         }

@@ -76,13 +76,13 @@ function latencyText({ of, window, p50, p99, max }) {
 }
 
 // A value's class and its text.
-function valueWords({ value, quality, stale, unit = "", meaning, alarms }) {
+function valueWords({ value, text = String(value), quality, stale, unit = "", meaning, alarms }) {
   if (quality === "offline") return ["unknown", "–"];
   if (quality !== "good") return [quality === "unavailable" ? "unknown" : "bad", quality];
   const tone = stale ? "stale" : alarms?.length ? "bad" : "";
-  if (alarms) return [tone, alarms.join(", ") || "none"];
-  const text = typeof value === "number" ? withUnit(value, unit) : String(value);
-  return [tone, meaning ? `${text} (${meaning})` : text];
+  if (alarms) return [tone, alarms.join(", ") || meaning || "none"];
+  const shown = typeof value === "number" ? withUnit(text, unit) : text;
+  return [tone, meaning ? `${shown} (${meaning})` : shown];
 }
 
 function valueCell(value) {
@@ -103,6 +103,8 @@ function deviceRow(device) {
   const [{ title, detail }] = states(device);
   // A unit that only gateway clients know has no profile, and no view of its own.
   const name = element(device.profile ? "a" : "span", { href: deviceLink(device.name) }, element("b", "", device.name));
+  // Its state already says what its alarm words do.
+  const values = device.values.filter(({ alarms, meaning }) => !alarms || (!alarms.length && meaning));
   return element(
     "tr",
     device.tone,
@@ -110,7 +112,7 @@ function deviceRow(device) {
     element("td", "state", element("b", "", title), element("small", "", detail)),
     element("td", "latency-cell", latencyPlot(device.latency)),
     element("td", "latency-cell number", ms(device.latency?.p99 ?? null)),
-    element("td", "values", element("div", "", ...device.values.map(valueCell))),
+    element("td", "values", element("div", "", ...values.map(valueCell))),
   );
 }
 
