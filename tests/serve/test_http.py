@@ -3,6 +3,7 @@ import logging
 import re
 import subprocess
 from contextlib import ExitStack
+from types import SimpleNamespace
 
 import anyio
 import pytest
@@ -11,6 +12,7 @@ from rtubus import ConfigError
 from rtubus.serve.http import api, events
 from rtubus.serve.http.access import Access
 from rtubus.serve.http.messages import Request
+from rtubus.serve.pacing import Recent
 from rtubus.serve.settings import Address, HttpSettings, RecordSettings
 from tests.support.lines import reads, writes
 from tests.support.service import ANY_PORT, HTTP, TOKEN, bus, device, eventually, serving
@@ -20,6 +22,7 @@ ODD = 'a/b "c" \\ <i>é%20'
 ODD_IN_URL = "a%2Fb%20%22c%22%20%5C%20%3Ci%3E%C3%A9%2520"
 OVENS = bus("ovens", device("oven1", 1), device("oven2", 2), device(ODD, 3))
 BEARER = {"authorization": f"Bearer {TOKEN}"}
+NO_HUB = SimpleNamespace(recent=Recent)
 HISTORY = "/api/history"
 SETPOINT = "/api/devices/oven1/values/setpoint"
 
@@ -54,7 +57,7 @@ def check_against(schema, data, spec):
 
 def test_the_description_matches_every_route_and_its_answer(service):
     spec = service.client.get("/openapi.json").json()
-    routes = api.Api(None, None, {}).routes
+    routes = api.Api(NO_HUB, None, {}).routes
     described = {(path, verb.upper()) for path, verbs in spec["paths"].items() for verb in verbs}
     assert described == {(p, verb) for p in routes if p[1:] not in api.FILES for verb in routes[p]}
     eventually(lambda: service.client.get(HISTORY).json().get("readings"))
@@ -227,7 +230,7 @@ def test_off_loopback_every_request_needs_the_token():
     def status(host, authorization):
         headers = {b"host": host, b"authorization": authorization}
         request = Request("GET", [], {}, headers, b"", everywhere)
-        return anyio.run(api.Api(None, access, {}).answer, request).status
+        return anyio.run(api.Api(NO_HUB, access, {}).answer, request).status
 
     bearer = f"Bearer {TOKEN}".encode()
     assert status(b"192.0.2.1", b"") == status(b"192.0.2.1", b"Basic \xff=") == 401

@@ -1,11 +1,14 @@
 """The service follows a reload of its plant, and its clients stay connected."""
 
 import json
+from contextlib import suppress
 
 import anyio
 
-from rtubus import Error
+from rtubus import Error, open_plant
+from rtubus.cli.simulation import simulated_line
 from rtubus.plant.model import Plant
+from rtubus.serve.hub import Hub
 from rtubus.sim import Controller
 from tests.support.service import bus, device, eventually, pdu, serving_gateway, virtual_service
 from tests.support.virtual import virtual
@@ -65,24 +68,35 @@ async def test_a_name_that_moves_to_another_unit_never_shows_the_old_units_value
         sims["oven"].set("pv", 21)
         add_a_third(sims, lines)
 
-    async def read_afresh(found):
-        try:
-            (entry,) = await hub.read(hub.station("oven"), ["pv"], max_age=0)
-            found.append(entry.reading.value)
-        except Error:
-            pass
+    async def read_afresh():
+        with suppress(Error):
+            await hub.read(hub.station("oven"), ["pv"], max_age=0)
 
     async with virtual_service(ovens(device("oven", 1, every=0)), prepare=prepare) as service:
         hub = service.hub
-        for turn in range(40):  # each at another moment of an exchange
+        for turn in range(12):  # each at another moment of an exchange
             unit = (3, 1)[turn % 2]
             async with anyio.create_task_group() as group:
-                group.start_soon(read_afresh, [])
-                await anyio.sleep(0.0007 * turn)
+                group.start_soon(read_afresh)
+                await anyio.sleep(0.0011 * turn)
                 await hub.reload(Plant(buses=(ovens(device("oven", unit, every=0)),)))
                 with hub.feed(lambda entry: entry.reading.point == "pv") as feed:
-                    await anyio.sleep(0.3)
+                    await anyio.sleep(0.15)
                     assert {entry.reading.value for entry in await feed.get(1000)} == {20 + unit}
+
+
+@virtual
+async def test_a_reading_that_waits_during_a_reload_is_not_credited_to_the_new_device():
+    before, after = (Plant(buses=(ovens(device("oven", unit)),)) for unit in (1, 3))
+    line = simulated_line(before.buses[0])
+    async with open_plant(before, ports={"ovens": line}) as plant, plant.poll() as stream:
+        hub = Hub(plant, stream, allow_writes=False)
+        await anyio.sleep(1)
+        await hub.reload(after)
+        with hub.feed() as feed:
+            with anyio.move_on_after(20):
+                await hub.run()
+            assert "good" not in {entry.reading.quality for entry in await feed.get(100)}
 
 
 @virtual

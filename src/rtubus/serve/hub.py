@@ -3,13 +3,14 @@
 import math
 import os
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from typing import Any, TypeVar
 
 import anyio
 
 from rtubus.bus.bus import Bus, units_of
-from rtubus.bus.polling import PollStream
+from rtubus.bus.polling import PollStream, polls_of
 from rtubus.errors import ConfigError, Error, Overloaded
 from rtubus.plant import Plant, PlantChanges, RunningPlant
 from rtubus.plant.model import PlantDevice
@@ -28,6 +29,8 @@ from rtubus.serve.sockets import Arrival
 from rtubus.serve.values import Entry, Feed, News, Station
 from rtubus.serve.writes import Attempt, WriteLog
 from rtubus.spelling import suggest
+
+T = TypeVar("T")
 
 WRITE_PRIORITY = Priority.HIGH
 PATIENCE = 10.0
@@ -50,7 +53,8 @@ class Hub:
         self.buses: Mapping[str, Bus] = {}
         self.stations: Mapping[str, Station] = {}
         self.components: dict[str, Callable[[], Condition]] = {}
-        self.statistics = Recent(self._take_statistics)
+        self._recent: list[Recent[Any]] = []
+        self.statistics = self.recent(self._take_statistics)
         self.loads: Mapping[str, LoadAverage] = {}
         self.engineering_units = EngineeringUnits()
         self.writes = WriteLog(self._tell_write)
@@ -62,7 +66,7 @@ class Hub:
         self._written: set[Station] = set()
         self._wrote = anyio.Event()
         self._follow_plant()
-        follow_reloads(plant, self._follow_plant)
+        follow_reloads(plant, self._follow_reload)
 
     async def run(self) -> None:
         async with anyio.create_task_group() as group:
@@ -76,6 +80,11 @@ class Hub:
     async def reload(self, plant: Plant | str | os.PathLike[str]) -> PlantChanges:
         """See `RunningPlant.reload`. Clients stay connected."""
         return await self.plant.reload(plant)
+
+    def recent(self, make: Callable[[], Awaitable[T]]) -> Recent[T]:
+        """A `Recent` that does not outlast a reload."""
+        self._recent.append(recent := Recent(make))
+        return recent
 
     def lines(self) -> dict[str, BusStatistics]:
         """The statistics of each bus without its units, which makes them cheap."""
@@ -231,6 +240,13 @@ class Hub:
 
     # Following the plant
 
+    def _follow_reload(self) -> None:
+        # Readings go by name, and those that wait are of the devices that had the names so far.
+        waiting = polls_of(self._stream).buffer
+        self._take(waiting, self.stations)
+        waiting.clear()
+        self._follow_plant()
+
     def _follow_plant(self) -> None:
         before, stations, loads, removed = self.stations, {}, {}, []
         for bus in self.plant.plant.buses:
@@ -254,7 +270,8 @@ class Hub:
         self._stations_on = {name: {} for name in self.buses}
         for station in stations.values():
             self._stations_on[station.bus.name][station.device.unit] = station
-        self.statistics.forget()
+        for recent in self._recent:
+            recent.forget()
         for feed in self._feeds:
             feed.forget_unpolled()
         for observer in self._observers:

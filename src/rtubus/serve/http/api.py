@@ -28,7 +28,7 @@ from rtubus.serve.http.overview import Overview
 from rtubus.serve.http.queries import check_query, filter_of, max_age_of, stations_of
 from rtubus.serve.hub import Hub
 from rtubus.serve.overtaking import Abandoned, client_left
-from rtubus.serve.pacing import Recent, paced
+from rtubus.serve.pacing import paced
 from rtubus.serve.values import Station
 
 log = logging.getLogger("rtubus")
@@ -75,7 +75,7 @@ class Api:
     ) -> None:
         self._hub, self._access = hub, access
         self._metrics = metrics.Metrics(hub, gateway_answers, detail)
-        statistics, health = Recent(self._render_statistics), Recent(self._render_health)
+        statistics, health = hub.recent(self._render_statistics), hub.recent(self._render_health)
         record = HistoryRoutes(history)
         self.routes: dict[str, dict[str, Handler]] = {
             "/health": {"GET": lambda request: health.get()},

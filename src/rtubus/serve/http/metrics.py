@@ -14,7 +14,7 @@ from rtubus.profiles import Quality
 from rtubus.schedule.statistics import BusStatistics, LatencyStatistics, UnitStatistics
 from rtubus.serve.http.views import unit_names
 from rtubus.serve.hub import Hub
-from rtubus.serve.pacing import Recent, paced
+from rtubus.serve.pacing import paced
 from rtubus.serve.values import Station
 
 CONTENT_TYPE = "text/plain; version=0.0.4; charset=utf-8"
@@ -81,7 +81,7 @@ class Metrics:
 
     def __init__(self, hub: Hub, gateway_answers: Mapping[str, int], detail: str = "all") -> None:
         self._hub, self._gateway_answers, self._detail = hub, gateway_answers, detail
-        self._devices = Recent(self._render_devices)
+        self._devices = hub.recent(self._render_devices)
 
     async def render(self) -> bytes:
         hub, text, devices = self._hub, _Text(), b""

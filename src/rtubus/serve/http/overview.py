@@ -19,7 +19,7 @@ from rtubus.serve.http.queries import check_query, parameter
 from rtubus.serve.http.troubles import Trouble
 from rtubus.serve.http.views import Json
 from rtubus.serve.hub import Hub
-from rtubus.serve.pacing import SNAPSHOT_LIFE, Recent, paced
+from rtubus.serve.pacing import SNAPSHOT_LIFE, paced
 from rtubus.serve.values import Entry, Station
 
 USUAL_ROWS, MOST_ROWS = 50, 1000
@@ -54,7 +54,7 @@ class Row(NamedTuple):
 class Overview:
     def __init__(self, hub: Hub) -> None:
         self._hub = hub
-        self._judged = Recent(self._judge)
+        self._judged = hub.recent(self._judge)
 
     async def get(self, request: Request) -> Response:
         check_query(request, "device", "filter", "limit")
