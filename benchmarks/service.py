@@ -1,260 +1,236 @@
-"""Load `rtubus serve` with clients, and see what that costs the line.
+"""Load `rtubus serve` with clients, and see what that costs its lines.
 
-    python -m benchmarks.service [--seconds 5] [--rounds 3] [--clients 50] [--rate 6000]
+    python -m benchmarks.service [http] [gateway] [scrape] [--against CHECKOUT]
 
-The simulator, the service and two groups of clients each have a process. Each client has one
-connection and one request outstanding, and every reply is checked against what the device holds.
-Polling that is lost while the line is not idle was lost to a simulator that ran late; the idle
-share is good to about 0.1 s over the length of a measurement.
+http, gateway: 50 clients read one polled value, while a line of 32 units is polled flat out. The
+clients are Debian's wrk and gateway_load.c, and their share of a core shows that they are not the
+limit. gateway_load.c checks every reply's bytes, and wrk every status.
+
+scrape: /metrics of 128 such lines, with gzip as Prometheus asks for it. The lines' share is taken
+from the start of the scrape to its end, or over 2 s if it ends sooner.
+
+`--against` names another checkout with a .venv. The two then take turns, and each ratio is taken
+within a round. The whole takes under 3 minutes.
 """
 
 import argparse
-import heapq
+import gzip
 import json
-import multiprocessing
-import os
 import re
-import selectors
-import socket
+import resource
+import shutil
 import statistics
-import struct
 import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, closing, contextmanager
+from functools import partial
+from http.client import HTTPConnection
 from pathlib import Path
-from typing import NamedTuple
-from urllib.request import ProxyHandler, build_opener
 
-from benchmarks.rig import RemoteLine, Rig
-from rtubus.sim import Controller, Line
+from benchmarks.building import Missing, compiled
+from benchmarks.light import LightLines, shares
+from benchmarks.trial import Failed, cpu_seconds
+from rtubus.sim import Controller
 
-UNITS, BAUD, PROCESSES = 32, 38400, 2
-WARM_UP = 1.0
-PV = 1
-OPTIONS = "--http 0 --modbus-tcp 0 --modbus-max-age 5s"
-PLANT = """
-[[bus]]
-name = "ovens"
-port = "{port}"
-baud = {baud}
+CLIENTS, FEW_LINES = 50, 4
+WARM_UP = 4
+"""The replies from each unit before anything is measured."""
+POINT = "active_setpoint"
+VALUE = f"/api/devices/line1-oven1/values/{POINT}"
+SCRAPE_WINDOW, SCRAPE_PATIENCE = 2.0, 10.0
 
-[[bus.device]]
-name = "oven{{unit}}"
-units = "1-{units}"
-profile = "km5"
-poll = [{{ points = ["pv"], every = 0 }}]
-"""
+Figures = dict[str, float]
 
 
-def held(unit: int) -> int:
-    return 100 + unit
+class Service:
+    def __init__(self, process: subprocess.Popen, lines: LightLines) -> None:
+        self.pid, self.lines = process.pid, lines
+        addresses = [re.search(r":(\d+)", process.stdout.readline()) for _ in range(2)]
+        if not all(addresses):
+            raise Failed("the service did not start")
+        self.http, self.gateway = (int(each[1]) for each in addresses)
+        deadline = time.monotonic() + 60
+        while min(line.replies for line in lines.counts()) < WARM_UP * lines.units:
+            if time.monotonic() > deadline:
+                raise Failed("the service does not poll every line")
+            time.sleep(0.1)
 
-
-def oven_line() -> Line:
-    ovens = [Controller(unit, "km5") for unit in range(1, UNITS + 1)]
-    for oven in ovens:
-        oven.set("dP", 0)
-        oven.set("pv", held(oven.unit))
-    return Line(ovens, baud=BAUD, log=0)
-
-
-class Modbus:
-    @staticmethod
-    def request(unit: int) -> bytes:
-        return struct.pack(">HHHBBHH", unit, 0, 6, unit, 3, PV, 1)
-
-    @staticmethod
-    def judge(unit: int, reply: bytes) -> bool | None:
-        """Whether the reply is right, or None while it is incomplete."""
-        if len(reply) < 6 or len(reply) < 6 + reply[5]:
-            return None
-        return reply == struct.pack(">HHHBBBH", unit, 0, 5, unit, 3, 2, held(unit))
-
-
-class Http:
-    @staticmethod
-    def request(unit: int) -> bytes:
-        return b"GET /api/devices/oven%d/values/pv HTTP/1.1\r\nhost: localhost\r\n\r\n" % unit
-
-    @staticmethod
-    def judge(unit: int, reply: bytes) -> bool | None:
-        if not reply.endswith(b"}"):
-            return None
-        return json.loads(reply.partition(b"\r\n\r\n")[2]).get("value") == held(unit)
-
-
-DOORS = {"modbus-tcp": Modbus, "http": Http}
-
-
-class Client:
-    def __init__(self, port: int, unit: int, due: float) -> None:
-        self.socket = socket.create_connection(("127.0.0.1", port))
-        self.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        self.unit, self.due, self.sent, self.reply = unit, due, 0.0, b""
-
-    def __lt__(self, other: "Client") -> bool:
-        return self.due < other.due
-
-
-def run_clients(
-    door: str, port: int, count: int, period: float, start: float, end: float
-) -> tuple[list[float], int]:
-    """The time that each right reply took between `start` and `end`, and the number of others."""
-    protocol, selector = DOORS[door], selectors.DefaultSelector()
-    resting = [Client(port, n, time.monotonic() + period * n / count) for n in range(count)]
-    for client in resting:
-        selector.register(client.socket, selectors.EVENT_READ, client)
-    times, failed = [], 0
-    while (now := time.monotonic()) < end:
-        while resting and resting[0].due <= now:
-            client = heapq.heappop(resting)
-            client.unit, client.sent = client.unit % UNITS + 1, time.monotonic()
-            client.socket.sendall(protocol.request(client.unit))
-        for key, _ in selector.select((resting[0].due if resting else end) - now):
-            client = key.data
-            if not (data := client.socket.recv(4096)):
-                raise ConnectionError("the service hung up")
-            client.reply += data
-            if (right := protocol.judge(client.unit, client.reply)) is None:
-                continue
-            if not right:
-                failed += 1
-            elif start <= (answered := time.monotonic()) < end:
-                times.append(answered - client.sent)
-            client.reply, client.due = b"", client.due + period
-            heapq.heappush(resting, client)
-    for key in list(selector.get_map().values()):
-        key.data.socket.close()
-    return times, failed
-
-
-class Result(NamedTuple):
-    replies: float
-    p50: float
-    p99: float
-    line_share: float
-    idle: float
-    failed: int
-
-
-class Bench:
-    def __init__(self, line: RemoteLine, ports: dict[str, int], pool, seconds: float) -> None:
-        self.line, self.ports, self.pool, self.seconds = line, ports, pool, seconds
-
-    def watch_line(self) -> tuple[float, float]:
-        """Requests a second as the simulator counts them, and the share of time the line was idle.
-
-        Each reply that a client got from the line counts against the former.
-        """
-        asked, before = self._asked_by_clients(), self._line_statistics()
-        first, start = self.line.statistics().requests, time.monotonic()
-        time.sleep(self.seconds)
-        last, end = self.line.statistics().requests, time.monotonic()
-        after, polls = self._line_statistics(), last - first - (self._asked_by_clients() - asked)
-        idle = after["time"]["idle"] - before["time"]["idle"]
-        return polls / (end - start), idle / (after["elapsed"] - before["elapsed"])
-
-    def load(self, door: str, clients: int, rate: float | None, quiet_rate: float) -> Result:
-        start = time.monotonic() + WARM_UP
-        period = clients / rate if rate else 0.0
-        counts = [len(range(n, clients, PROCESSES)) for n in range(PROCESSES)]
-        # The clients go on for a little longer than the line is watched.
-        length = self.seconds + 1
-        jobs = [(door, self.ports[door], count, period, start, start + length) for count in counts]
-        running = self.pool.starmap_async(run_clients, jobs, chunksize=1)
-        time.sleep(WARM_UP)
-        polling_rate, idle = self.watch_line()
-        groups = running.get()
-        times = [each for group, _ in groups for each in group]
-        cuts = statistics.quantiles(times, n=100)
-        share, failed = polling_rate / quiet_rate, sum(count for _, count in groups)
-        return Result(len(times) / length, cuts[49], cuts[98], share, idle, failed)
-
-    def _asked_by_clients(self) -> int:
-        return int(re.search(rb'source="line"} (\d+)', self._get("metrics"))[1])
-
-    def _line_statistics(self) -> dict:
-        return json.loads(self._get("api/statistics"))["buses"][0]
-
-    def _get(self, path: str) -> bytes:
-        url = f"http://127.0.0.1:{self.ports['http']}/{path}"
-        with build_opener(ProxyHandler({})).open(url) as response:
+    def get(self, path: str) -> bytes:
+        """The body as it was sent, perhaps compressed."""
+        with closing(HTTPConnection("127.0.0.1", self.http, timeout=SCRAPE_PATIENCE)) as client:
+            client.request("GET", path, headers={"accept-encoding": "gzip"})
+            response = client.getresponse()
+            if response.status != 200:
+                raise Failed(f"{path} gave status {response.status}")
             return response.read()
+
+    @contextmanager
+    def watched(self) -> Iterator[Figures]:
+        """Gives `seconds`, the service's `cores` and the worst line's `share`, once it ends."""
+        began, cpu, counts = time.monotonic(), cpu_seconds(self.pid), self.lines.counts()
+        yield (seen := {})
+        seen["seconds"] = time.monotonic() - began
+        seen["cores"] = (cpu_seconds(self.pid) - cpu) / seen["seconds"]
+        seen["share"] = min(shares(counts, self.lines.counts()))
+
+    def idle(self, seconds: float) -> Figures:
+        with self.watched() as seen:
+            time.sleep(seconds)
+        return seen
+
+    def load(self, *command: object) -> tuple[str, Figures]:
+        """Run a client. Gives its output and what `watched` does, with the `client`'s cores."""
+        before = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2])
+        with self.watched() as seen:
+            output = subprocess.check_output(list(map(str, command)), text=True)
+        cpu = sum(resource.getrusage(resource.RUSAGE_CHILDREN)[:2]) - before
+        return output, seen | {"client": cpu / seen["seconds"]}
 
 
 @contextmanager
-def service(port: str) -> Iterator[dict[str, int]]:
-    """Gives the TCP port of each door."""
-    with tempfile.TemporaryDirectory() as folder:
-        plant = Path(folder, "plant.toml")
-        plant.write_text(PLANT.format(port=port, baud=BAUD, units=UNITS))
-        command = [sys.executable, "-m", "rtubus", "serve", plant, *OPTIONS.split()]
-        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+def serving(python: str, count: int) -> Iterator[Service]:
+    with LightLines(count) as lines, tempfile.TemporaryDirectory() as folder:
+        Path(folder, "plant.toml").write_text(lines.plant())
+        command = [python, "-m", "rtubus", "serve", "plant.toml", "--quiet", "--http", "0"]
+        command += ["--modbus-tcp", "line1=0", "--modbus-max-age", "5s"]
+        pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
+        with subprocess.Popen(command, cwd=folder, **pipes) as process:
             try:
-                doors = [process.stdout.readline().split() for _ in DOORS]
-                yield {door[0]: int(door[1].rstrip("/").rpartition(":")[2]) for door in doors}
+                yield Service(process, lines)
             finally:
-                process.terminate()
+                process.kill()
 
 
-def spread(numbers: list[float], form: str) -> str:
-    text = format(statistics.median(numbers), form)
-    return f"{text} ({min(numbers):{form}} to {max(numbers):{form}})" if numbers[1:] else text
+def http(service: Service, seconds: int) -> Figures:
+    if shutil.which("wrk") is None:
+        raise Missing("it needs Debian's wrk")
+    url = f"http://127.0.0.1:{service.http}{VALUE}"
+    output, seen = service.load("wrk", "-t1", f"-c{CLIENTS}", f"-d{seconds}s", "--latency", url)
+    right = json.loads(service.get(VALUE))["value"] == Controller(1, "km5").get(POINT)
+    if "Non-2xx" in output or "Socket errors" in output or not right:
+        raise Failed(f"some requests failed:\n{output}")
+    p99, unit = re.search(r"99%\s+([\d.]+)(\w+)", output).groups()
+    rate = float(re.search(r"Requests/sec:\s+([\d.]+)", output)[1])
+    return _replies(rate, float(p99) * {"us": 1e-6, "ms": 1e-3, "s": 1}[unit], seen)
+
+
+def gateway(service: Service, seconds: int) -> Figures:
+    program, oven = compiled(Path(__file__).with_name("gateway_load.c")), Controller(1, "km5")
+    address = oven.profile.point(POINT).addresses[0]
+    words = CLIENTS, 1000 * seconds, service.lines.units, address, oven.peek(address)
+    output, seen = service.load(program, service.gateway, *words)
+    right, wrong, p99 = map(float, output.split())
+    if wrong:
+        raise Failed(f"{wrong:.0f} replies were wrong")
+    return _replies(right / seconds, p99, seen)
+
+
+def _replies(rate: float, p99: float, seen: Figures) -> Figures:
+    return {
+        "Replies a second": rate,
+        "p99, ms": 1000 * p99,
+        "The service's CPU for a reply, µs": 1e6 * seen["cores"] / rate,
+        "The clients' share of a core, %": 100 * seen["client"],
+        "The line's share of its limit, %": 100 * seen["share"],
+    }
+
+
+def scrape(service: Service, usual_share: float) -> Figures:
+    """A scrape is given up when Prometheus would, and that time then stands for it."""
+    before, began = service.idle(SCRAPE_WINDOW), time.monotonic()
+    with service.watched() as seen:
+        try:
+            body = service.get("/metrics")
+        except TimeoutError:
+            body = None
+        seconds = time.monotonic() - began
+        time.sleep(max(SCRAPE_WINDOW - seconds, 0))
+    figures = {
+        "The scrape, s": seconds,
+        f"Worst line before it, % of {FEW_LINES} lines'": 100 * before["share"] / usual_share,
+        f"Worst line meanwhile, % of {FEW_LINES} lines'": 100 * seen["share"] / usual_share,
+        "Cores before it": before["cores"],
+    }
+    if body is None:
+        return figures
+    text = gzip.decompress(body) if body.startswith(b"\x1f\x8b") else body
+    if text.count(b"\nrtubus_device_up{") != service.lines.lines * service.lines.units:
+        raise Failed("the scrape leaves devices out")
+    return figures | {"Text, MB": len(text) / 1e6, "Sent, MB": len(body) / 1e6}
+
+
+def compare(title: str, trials: list[Callable[[], Figures]], rounds: int) -> None:
+    """Runs this checkout's trial and any other's by turns, each going first as often."""
+    results: defaultdict[str, list[dict[int, float]]] = defaultdict(lambda: [{} for _ in trials])
+    for number in range(rounds):
+        for which, trial in list(enumerate(trials))[:: -1 if number % 2 else 1]:
+            for name, figure in trial().items():
+                results[name][which][number] = figure
+    headings = [title, "This checkout", *["The other", "Ratio"] * (len(trials) - 1)]
+    print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
+    for name, (ours, *others) in results.items():
+        cells = [name, spread(list(ours.values()))]
+        for other in others:
+            ratios = [ours[number] / other[number] for number in ours if other.get(number)]
+            tie = ratios and min(ratios) <= 1 <= max(ratios)
+            cells += [spread(list(other.values())), spread(ratios) + (", a tie" if tie else "")]
+        print(f"| {' | '.join(cells)} |")
+    print(flush=True)
+
+
+def spread(numbers: list[float]) -> str:
+    if not numbers:
+        return "-"
+    median = statistics.median(numbers)
+    form = ",.0f" if median >= 1000 else ".1f" if median >= 10 else ".2f"
+    return f"{median:{form}} ({min(numbers):{form}} to {max(numbers):{form}})"
+
+
+def run(options: argparse.Namespace) -> None:
+    pythons = [sys.executable]
+    if options.against:
+        pythons.append(str(options.against.absolute() / ".venv/bin/python"))
+    if loads := [case for case in (http, gateway) if case.__name__ in options.cases]:
+        with ExitStack() as stack:
+            services = [stack.enter_context(serving(python, 1)) for python in pythons]
+            for case in loads:
+                trials = [partial(case, service, options.seconds) for service in services]
+                compare(f"{case.__name__}, {CLIENTS} clients", trials, options.rounds)
+    if "scrape" in options.cases:
+        with serving(sys.executable, FEW_LINES) as service:
+            usual_share = service.idle(options.seconds)["share"]
+
+        def trial(python: str) -> Figures:
+            with serving(python, options.lines) as service:
+                return scrape(service, usual_share)
+
+        title = f"scrape, {options.lines} lines; {FEW_LINES} lines reach {usual_share:.1%}"
+        compare(title, [partial(trial, python) for python in pythons], min(options.rounds, 3))
 
 
 def main(arguments: list[str] | None = None) -> int:
+    cases = ["http", "gateway", "scrape"]
     parser = argparse.ArgumentParser("python -m benchmarks.service", description=__doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
-    parser.add_argument("--seconds", type=float, default=5, help="of each measurement")
-    parser.add_argument("--rounds", type=int, default=3)
-    parser.add_argument("--clients", type=int, default=50)
-    parser.add_argument("--rate", type=float, default=6000, help="of the paced run, in all")
-    parser.add_argument("--nice", action="store_true", help="run the clients at a low priority")
+    parser.add_argument("cases", nargs="*", default=cases, metavar="|".join(cases))
+    parser.add_argument("--against", type=Path, metavar="CHECKOUT")
+    parser.add_argument("--seconds", type=int, default=2, help="of each load")
+    parser.add_argument("--rounds", type=int, default=5, help="the scrape has 3 at most")
+    parser.add_argument("--lines", type=int, default=128, help="of the scrape")
     options = parser.parse_args(arguments)
-    nice = 10 * vars(options).pop("nice")
-    if options.seconds < 1 or not all(number > 0 for number in vars(options).values()):
-        parser.error("every option is a positive number, and --seconds is at least 1")
-    cases = {
-        f"Gateway, paced at {options.rate:,.0f} a second": ("modbus-tcp", options.rate),
-        "Gateway, flat out": ("modbus-tcp", None),
-        "HTTP, flat out": ("http", None),
-    }
-    results: dict[str, list[Result]] = {name: [] for name in cases}
-    quiet_rates = []
-    with (
-        Rig() as rig,
-        multiprocessing.get_context("spawn").Pool(PROCESSES, os.nice, [nice]) as pool,
-    ):
-        line = rig.serve(oven_line)
-        with service(line.port) as ports:
-            bench = Bench(line, ports, pool, options.seconds)
-            time.sleep(2 * WARM_UP)
-            for _ in range(options.rounds):
-                quiet_rates.append(bench.watch_line()[0])
-                for name, (door, rate) in cases.items():
-                    results[name].append(bench.load(door, options.clients, rate, quiet_rates[-1]))
-    print(
-        f"{options.clients} clients at nice {nice} read a polled register; "
-        f"{UNITS} units at {BAUD} baud are "
-        f"polled flat out, {spread(quiet_rates, '.1f')} times a second without clients. "
-        f"Medians of {options.rounds} round(s) of {options.seconds:g} s.\n\n"
-        "| Clients | Replies a second | p50 ms | p99 ms | Polling kept | Line idle | Wrong |\n"
-        "|---|---|---|---|---|---|---|"
-    )
-    for name, rounds in results.items():
-        cells = (
-            spread([each.replies for each in rounds], ",.0f"),
-            spread([1000 * each.p50 for each in rounds], ".1f"),
-            spread([1000 * each.p99 for each in rounds], ".1f"),
-            spread([each.line_share for each in rounds], ".1%"),
-            spread([each.idle for each in rounds], ".1%"),
-            str(sum(each.failed for each in rounds)),
-        )
-        print(f"| {name} | {' | '.join(cells)} |")
-    return any(each.failed for rounds in results.values() for each in rounds)
+    if set(options.cases) - set(cases) or min(options.seconds, options.rounds, options.lines) < 1:
+        parser.error(f"the cases are {', '.join(cases)}, and each number is at least 1")
+    print("Medians, with the least and the most of the rounds.\n")
+    try:
+        run(options)
+    except (Failed, Missing, OSError, subprocess.CalledProcessError) as error:
+        print(f"The benchmark stopped: {error}", file=sys.stderr)
+        return 1
+    return 0
 
 
 if __name__ == "__main__":

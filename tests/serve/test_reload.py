@@ -112,7 +112,14 @@ async def test_a_plant_that_starts_with_no_polls_can_gain_some():
 async def test_a_reload_in_the_middle_of_a_request_does_not_fail_it(monkeypatch):
     monkeypatch.setattr("rtubus.serve.pacing.SLICE", -1)  # a turn of the loop for each item
     one, two = ovens(device("oven1", 1), device("oven2", 2)), bus("other", device("far", 1))
-    routes = "/api/overview /api/values /api/devices /api/statistics /metrics /health".split()
+    routes = [
+        "/api/overview",
+        "/api/values",
+        "/api/devices",
+        "/api/statistics",
+        "/metrics",
+        "/health",
+    ]
 
     async def ask(route):
         for _ in range(3):
