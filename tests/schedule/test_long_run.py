@@ -32,7 +32,7 @@ def run_plant(fast, slow, seconds):
             polls[priority].append(poll)
             scheduler.reads.submit(poll, 0.0)
     IdealLine(scheduler, timing, dict.fromkeys(range(1, 33), 0.005)).run(seconds)
-    return scheduler.dispatcher.meter.load(seconds), polls
+    return scheduler.meter.load(seconds), polls
 
 
 def test_at_80_percent_load_no_period_is_missed_in_an_hour():

@@ -5,6 +5,7 @@ from collections import deque
 from collections.abc import Callable
 
 from rtubus.errors import Refused
+from rtubus.schedule.holes import Ignored
 from rtubus.schedule.lanes import CALL, CONTINUOUS, PERIODIC, lane_of, next_number
 from rtubus.schedule.planner import Need
 from rtubus.schedule.priority import Priority
@@ -65,6 +66,7 @@ class Poll(Demand):
         self.key = math.inf
         self.again = False  # another round is to follow this one at once
         self.rounds = self.missed = 0
+        self.retries = 0  # the unit's count when this round began
         self.recent: deque[float] = deque(maxlen=33)
 
     def is_nearly_due(self, now: float) -> bool:
@@ -79,7 +81,7 @@ class Poll(Demand):
         if not self.period:
             if served:
                 self.due = self.sent
-            elif all(isinstance(error, Refused) for error in self.samples.values()):
+            elif all(isinstance(error, Refused | Ignored) for error in self.samples.values()):
                 self.due = now + REFUSED_PAUSE
             else:
                 self.due = now

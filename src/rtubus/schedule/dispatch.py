@@ -1,29 +1,34 @@
-"""Turning waiting work into jobs for the driver, and its reports into results or retries."""
+"""Turning waiting work into jobs for the driver, and its reports into results."""
 
 import math
 from collections import defaultdict
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import NamedTuple
 
-from rtubus.errors import Error, OutcomeUnknown, PortLost
+from rtubus.errors import Error, PortLost
 from rtubus.schedule import diagnosis
-from rtubus.schedule.diagnosis import Watch
-from rtubus.schedule.lanes import CALL, KINDS, Heap, Lanes
+from rtubus.schedule.health import Peak
+from rtubus.schedule.lanes import CALL, KINDS, LAST_IN_LANE, URGENT_CALLS, Lanes
 from rtubus.schedule.meter import Meter
-from rtubus.schedule.unit import Unit
+from rtubus.schedule.probe import Probe, varied_read
+from rtubus.schedule.retries import Retries, fail
+from rtubus.schedule.unit import LISTEN, Traits, Unit
+from rtubus.schedule.waiting import Waiting
+from rtubus.schedule.watch import Watch
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.driver import Link
 from rtubus.wire.jobs import MAX_JOBS, Job, Outcome, Report
-from rtubus.wire.messages import BROADCAST, Request
+from rtubus.wire.messages import Request
 
 STAGED_TIME = 0.220
 """How much line time the driver holds. It asks for more when half is left, and that half keeps the
 line full while Python is busy."""
-BUSY_PAUSES = (0.05, 0.1, 0.2)
-"""The waits before each new try at a device that says it is busy."""
-UNSURE_CODES = (5, 11)
-"""Exceptions after which a write may take effect: it was accepted, or a gateway passed it on."""
+SHORT_TRY = 0.130
+"""On an idle line, a doubtful unit may have a try of this length even if a poll is nearly due."""
+OLDEST_EVERY = 4
+"""Of the turns of a unit that pauses, one in so many goes to its oldest work of any priority."""
+
+_COUNTED_AS = {Outcome.CUT_OFF: "garbled"}
 
 
 @dataclass(frozen=True)
@@ -36,7 +41,8 @@ class BusSettings:
     max_wait: float = 30.0
 
 
-class _Staged(NamedTuple):
+@dataclass(slots=True)
+class _Staged:
     transfer: Transfer
     job: Job
     duration: float
@@ -44,39 +50,54 @@ class _Staged(NamedTuple):
 
 
 class Dispatcher:
+    """Owns the units of a line, and all work from when it is submitted until it ends.
+
+    Work is in one place at a time: in `Lanes` until its turn, in `Waiting` if it may not go then,
+    or staged in the driver. `Watch` learns from each report, and `Retries` decides what follows a
+    failure. The dispatcher does not know what a frame is for.
+    """
+
     def __init__(
         self, settings: BusSettings, now: float, on_change: Callable[[Unit, float], None]
     ) -> None:
         self.settings = settings
         self.units: dict[int, Unit] = {}
-        self.lanes: Lanes[Work] = Lanes()
         self.meter = Meter(settings.link.timing, now)
-        self.watch = Watch(settings.name, settings.link, self.meter, on_change)
+        self.watch = Watch(settings.name, settings.link, self.meter, self.units, on_change)
         self.echo = settings.link.echo
         self.port_error: PortLost | None = None
         self.reorder = False
         """Set when staged jobs should be recalled and chosen again."""
         self.reserved: set[Unit] = set()
-        """Units between the read and the write that set one bit."""
+        """Units between two frames of one write, such as the read and the write that set a bit."""
+        self._lanes: Lanes[Work] = Lanes()
+        self._waiting = Waiting(self._resume)
+        self.delay, self.release = self._waiting.delay, self._waiting.release
+        self._retries = Retries(settings.retries, self.watch, self.submit, self.delay)
+        self._kin: defaultdict[Traits, Peak] = defaultdict(Peak)
         self._staged: dict[int, _Staged] = {}
         self._staged_time = 0.0
+        self._last_rank = (-1, 0.0)  # no staged job has a later lane and key
         self._last_id = 0
         self._undone = False
-        self._alone: dict[Unit, int] = {}  # units whose one staged job must be settled first
-        self._parked: defaultdict[Unit, Heap[Work]] = defaultdict(Heap)
-        self._delayed: Heap[Work] = Heap()
+        self._alone: dict[Unit, int] = {}  # units with a job that must end before their next
+        self._protected = 0  # the job whose wait only an urgent call may end
+        self._broadcast = 0  # the job that is a broadcast
+        self._new_connection = False
 
     def unit(self, number: int) -> Unit:
-        if number not in self.units:
+        unit = self.units.get(number)
+        if unit is None:
             settings = self.settings
-            self.units[number] = Unit(settings.name, number, settings.link, settings.timeout)
-        return self.units[number]
+            unit = Unit(settings.name, number, settings.link, settings.timeout, self._kin)
+            unit.health.gateway_wait = self.watch.gateway_wait
+            self.units[number] = unit
+        return unit
 
-    def reached_by(self, unit: Unit) -> list[Unit]:
-        """The units that a write to `unit` changes."""
-        if unit.number != BROADCAST:
-            return [unit]
-        return [other for other in self.units.values() if other.traits.obeys_broadcasts]
+    def connected(self) -> None:
+        """A port is open. It may have another adapter behind it, or hold an old reply."""
+        self.echo = self.settings.link.echo
+        self._new_connection = not self.watch.behind_gateway
 
     def request_of(self, report: Report) -> Request | None:
         staged = self._staged.get(report.id)
@@ -86,15 +107,13 @@ class Dispatcher:
     def idle(self) -> bool:
         return not self._staged
 
-    @property
     def has_work(self) -> bool:
         """Whether `next_job` has anything to look at."""
-        return not self._full and bool(self.lanes.waiting())
-
-    @property
-    def _full(self) -> bool:
         count = len(self._staged)
-        return count >= MAX_JOBS or (count >= 2 and self._staged_time >= STAGED_TIME)
+        if count >= MAX_JOBS or (count >= 2 and self._staged_time >= STAGED_TIME):
+            return False
+        lanes = self._lanes.waiting()
+        return bool(lanes) and (not self._protected or lanes[0] == URGENT_CALLS)
 
     def barred(self, unit: Unit, now: float) -> Error | None:
         """Why nothing can be sent to the unit now, if that is so."""
@@ -109,84 +128,141 @@ class Dispatcher:
     def clock(self, lane: int, now: float) -> float:
         """See `Lanes.clock`."""
         keys = (each.transfer.key for each in self._staged.values() if each.transfer.lane == lane)
-        return self.lanes.clock(lane, now, min(keys, default=math.inf))
+        return self._lanes.clock(lane, now, min(keys, default=math.inf))
 
     def submit(self, work: Work) -> None:
         """Queue new work, which may deserve to go before staged jobs or to join one."""
-        self.requeue(work)
-        if not self.reorder:
-            rank = work.lane, work.key
-            self.reorder = any(
-                work.lane % KINDS == CALL or rank < (staged.transfer.lane, staged.transfer.key)
-                for staged in self._staged.values()
-            )
+        lane = work.lane
+        self._lanes.push(lane, work.key, work)
+        if self._staged and (lane % KINDS == CALL or (lane, work.key) < self._last_rank):
+            self.reorder = True
 
     def requeue(self, work: Work) -> None:
-        self.lanes.push(work.lane, work.key, work)
-
-    def delay(self, work: Work, until: float) -> None:
-        self._delayed.push(until, work)
-
-    def release(self, unit: Unit) -> None:
-        """Let the work that stood aside for the unit compete again."""
-        parked = self._parked.pop(unit, None)
-        while parked is not None and parked.first_key() < math.inf:
-            self.submit(parked.pop())
+        self._lanes.push(work.lane, work.key, work)
 
     def advance(self, now: float) -> float:
-        """Wake delayed work, and return when more is due."""
-        while (due := self._delayed.first_key()) <= now and due < math.inf:
-            self.submit(self._delayed.pop())
-        return due
+        """Wake the work that has waited long enough, and return when more is due."""
+        if now >= self._waiting.due:
+            self._waiting.advance(now, self._cost)
+        return self._waiting.due
+
+    def use_spare_time(self, now: float, until: float) -> bool:
+        """If the line has nothing to do, give a doubtful unit a try. No poll is due `until`."""
+        if self._staged or (unit := self._waiting.next_benched()) is None:
+            return False
+        if self._cost(unit) > max(until - now, SHORT_TRY):
+            return False
+        self._waiting.grant(unit, math.inf)
+        return True
+
+    def fail_waiting(self, now: float) -> None:
+        """With `port_error` set and every staged job reported: end all that waits."""
+        self.reserved.clear()
+        self._waiting.release_all()
+        self.next_job(now)
+
+    def _resume(self, work: Work, oldest: bool) -> None:
+        unit = work.unit
+        if oldest and unit.pause and unit.requests % OLDEST_EVERY == 0 and work.lane:
+            self._lanes.push(URGENT_CALLS, LAST_IN_LANE, work)
+        else:
+            self.submit(work)
+
+    def _cost(self, unit: Unit) -> float:
+        return self.watch.wait(unit).cost
 
     # Out to the driver
 
     def next_job(self, now: float) -> Job | None:
         """The next job to stage, or None when there is enough staged or nothing to do."""
-        if self._full:
-            return None
-        while (work := self.lanes.pop()) is not None:
-            unit = work.unit
-            if unit in self._alone or (unit in self.reserved and not work.holds_unit):
-                self._parked[unit].push(work.key, work)
-            elif (error := self.barred(unit, now)) is not None:
-                self._fail(work, error, now)
-            elif (transfer := work.open(now)) is not None and self._clear(transfer, now):
+        while self.has_work():
+            work = self._lanes.pop()
+            if self._may_go(work, now) and (transfer := work.open(now)) is not None:
+                if now < transfer.unit.guard.until and not self._passes_guard(transfer, now):
+                    continue
                 return self._stage(transfer, now)
         return None
 
-    def _clear(self, transfer: Transfer, now: float) -> bool:
-        """Whether the late-reply guard lets it go. If not, it is delayed."""
-        guard = transfer.unit.guard
-        if now >= guard.until:
+    def _may_go(self, work: Work, now: float) -> bool:
+        """If not, the work has failed or is put to wait."""
+        unit, waiting = work.unit, self._waiting
+        ready_at = self._all_ready_at() if unit.is_broadcast else unit.ready_at
+        if (
+            unit in self._alone
+            or (unit in self.reserved and not work.holds_unit)
+            or (self._broadcast and (unit.pause or unit.pause_after_write))
+        ):
+            waiting.park(work)
+        elif (error := self.barred(unit, now)) is not None:
+            if isinstance(work, Transfer) and work.outcome and error is not self.port_error:
+                error = diagnosis.failure(work, Outcome.TIMEOUT)
+            fail(work, error, now)
+        elif now < ready_at:
+            waiting.rest(work, ready_at)
+        elif unit.health.misses and unit not in waiting.granted and not _cannot_wait(work):
+            waiting.bench(work, now)
+        else:
             return True
-        until = guard.blocked_until(transfer.serial, transfer.request, strict=transfer.strict)
-        if until > now:
-            # All of it waits: a read that rode along would only open the same frame again.
-            for work in [transfer] if transfer.sent else transfer.dissolve():
-                self.delay(work, until)
-        return until <= now
+        return False
+
+    def _all_ready_at(self) -> float:
+        return max(unit.written_at + unit.pause_after_write for unit in self.units.values())
+
+    def _passes_guard(self, transfer: Transfer, now: float) -> bool:
+        """Whether the late-reply guard lets it go, if need be as a read of another length. If not,
+        it is delayed."""
+        if not transfer.guarded:
+            return True
+        unit, frame = transfer.unit, transfer.frame
+
+        def blocked_until() -> float:
+            return unit.guard.blocked_until(
+                transfer.serial, transfer.request, strict=transfer.strict
+            )
+
+        if (until := blocked_until()) <= now:
+            return True
+        if frame is not None and transfer.may_widen and not transfer.sent:
+            for longer in unit.planner.longer(frame):
+                transfer.ask(longer)
+                if blocked_until() <= now:
+                    return True
+        # All of it waits: a read that rode along would only open the same frame again.
+        for work in [transfer] if transfer.sent else transfer.dissolve():
+            self.delay(work, until)
+        return False
 
     def _stage(self, transfer: Transfer, now: float) -> Job:
-        unit, request = transfer.unit, transfer.request
-        duration = unit.duration(len(request.frame) + request.reply_size)
-        if unit.number == BROADCAST:
-            timeout = self.settings.turnaround
-            gap = max(max(other.gap, other.unit_gap) for other in self.units.values())
-        else:
-            timeout, gap = self.watch.timeout(transfer, now), unit.gap
-            if unit.requests <= 1:
-                gap = self.watch.gap(transfer, [each.job.request for each in self._staged.values()])
+        unit, health = transfer.unit, transfer.unit.health
+        polled = transfer.lane % KINDS != CALL and transfer.guarded
+        if health.offline and polled and health.probes % 2 == 0 and (frames := varied_read(unit)):
+            transfer = Probe(transfer, frames)
+        request = transfer.request
         self._last_id = self._last_id % 0xFFFFFFFF + 1
-        job = Job(
-            self._last_id, request, timeout, gap, unit.unit_gap, transfer.prompt, transfer.linger
-        )
-        if self.watch.in_doubt(unit, now):
+        job = Job(self._last_id, request, 0.0, unit.gap, unit.unit_gap, transfer.prompt)
+        job.linger, job.rest_after_exception = transfer.linger, unit.traits.rest_after_exception
+        if unit.is_broadcast:
+            job.timeout, self._broadcast = self.settings.turnaround, job.id
+            job.gap = max(max(other.gap, other.unit_gap) for other in self.units.values())
+        else:
+            wait = self.watch.wait(unit, one_chance=transfer.one_chance)
+            job.timeout, job.patience, protected = wait
+            self._protected = job.id if protected and job.patience else 0
+            if unit.requests <= 1:
+                unit.forgotten = False
+                job.gap = self.watch.gap(transfer, [s.job.request for s in self._staged.values()])
+            if request.is_read:
+                job.listen = LISTEN if self._new_connection and not self._staged else unit.listen
+        rests = unit.pause or (unit.pause_after_write and not request.is_read)
+        if rests or health.misses or now < unit.doubtful_until:
             self._alone[unit] = job.id
-        self._staged[job.id] = _Staged(transfer, job, duration, self.lanes.passed_over)
+        duration = unit.duration(len(request.frame) + request.reply_size)
+        rank = transfer.lane, transfer.key
+        self._last_rank = max(self._last_rank, rank) if self._staged else rank
+        self._staged[job.id] = _Staged(transfer, job, duration, self._lanes.passed_over)
         self._staged_time += duration
         self._undone = False
-        self.lanes.served(transfer.lane)
+        self._lanes.served(transfer.lane)
         return job
 
     # Back from the driver
@@ -195,85 +271,99 @@ class Dispatcher:
         if self.port_error is None:
             self.echo = report.echo
         if report.id == 0:
-            self.watch.sighted(report, self.units.get(report.data[0]))
-            self.reorder |= report.outcome is Outcome.STRAY_REPLY  # it may put a unit in doubt
+            self._sighted(report)
             return
-        transfer, job, duration, turn = self._staged.pop(report.id)
-        self._staged_time = self._staged_time - duration if self._staged else 0.0
-        unit = transfer.unit
+        staged = self._staged.pop(report.id)
+        transfer, job, unit = staged.transfer, staged.job, staged.transfer.unit
+        self._staged_time = self._staged_time - staged.duration if self._staged else 0.0
         if report.outcome is Outcome.RETURNED:
             if not self._undone:
-                self.lanes.passed_over, self._undone = turn, True
+                self._lanes.passed_over, self._undone = staged.turn, True
             for work in [transfer] if transfer.sent else transfer.dissolve():
                 self.requeue(work)
         elif report.outcome is Outcome.JAMMED:
             unit.errors["jammed"] += 1
             self.watch.jammed(report)
-            self._fail(transfer, diagnosis.failure(transfer, report.outcome), now)
+            fail(transfer, diagnosis.failure(transfer, report.outcome), now)
         else:
             self._conclude(transfer, job, report, now)
-        if self._alone.get(unit) == job.id:
+        if self._protected == job.id:
+            self._protected = 0
+        if self._alone and self._alone.get(unit) == job.id:
             del self._alone[unit]
             self.release(unit)
+        if self._broadcast == job.id:
+            self._broadcast = 0
+            for each in self.units.values():
+                self.release(each)
+
+    def _sighted(self, report: Report) -> None:
+        self.watch.sighted(report)
+        if report.outcome is Outcome.STRAY_REPLY:
+            self.reorder = True  # it may put a unit in doubt, or show that one is alive
+            if (unit := self.units.get(report.data[0])) is not None and not unit.health.misses:
+                self._waiting.granted.pop(unit, None)
+                self.release(unit)
 
     def _conclude(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
-        unit, outcome = transfer.unit, report.outcome
+        unit, doubtful = transfer.unit, transfer.unit.health.misses
+        if job.listen:
+            unit.listened(report.ended, doubled=report.outcome is Outcome.DOUBLED)
+        if report.outcome is not Outcome.REPLIED:
+            report = self.watch.interpret(report)
+        outcome = transfer.outcome = report.outcome
         self.meter.account(job, report)
         self.reorder |= job.linger
+        self._new_connection = False
         unit.requests += 1
-        unit.retries += transfer.sent > 0
-        if not transfer.sent:
+        if transfer.sent:
+            unit.retries += 1
+        else:
             transfer.asked = report.sent
         transfer.sent += 1
+        wrote = not job.request.is_read and outcome is not Outcome.EXCEPTION
+        if unit.is_broadcast:
+            for each in self.units.values():
+                each.rest(report.ended, wrote=each.traits.obeys_broadcasts)
+        elif wrote or unit.pause:
+            unit.rest(report.ended, wrote=wrote)
         if outcome is Outcome.REPLIED:
             self.watch.answered(transfer, job, report)
-        if outcome is Outcome.REPLIED or outcome is Outcome.BROADCAST:
             transfer.succeed(report, now)
-            return
-        unit.errors[outcome.name.lower()] += 1
+            if isinstance(transfer, Probe):
+                self._retries.probe_answered(transfer, now, ready=True)
+            elif unit.requests == 1 and unit.trial is None:
+                self._waiting.first_contact(now)
+        elif outcome is Outcome.BROADCAST:
+            transfer.succeed(report, now)
+        else:
+            self._failed(transfer, job, report, now)
+        if doubtful and not unit.health.misses:
+            self._waiting.recovered(unit)
+
+    def _failed(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
+        unit, outcome = transfer.unit, report.outcome
+        unit.errors[_COUNTED_AS.get(outcome, outcome.name.lower())] += 1
         if outcome is Outcome.EXCEPTION:
-            self._refused(transfer, job, report, now)
+            self._retries.refused(transfer, job, report, now)
             return
         transfer.went_unanswered(now)
-        if unit.number != BROADCAST:
+        if not unit.is_broadcast:
             self.watch.failed(transfer, job, report)
-        if outcome is Outcome.ABORTED:
-            self._fail(transfer, self.port_error or PortLost(f"{unit.label}: the port closed"), now)
-        elif (
-            transfer.repeatable
-            and transfer.failures <= self.settings.retries
-            and not unit.health.offline
-        ):
-            self.submit(transfer)
+        if unit.health.misses:
+            spent = report.ended - report.sent
+            held = spent if self._protected == job.id else min(spent, job.timeout)
+            self._waiting.missed(unit, held, report.sent)
+        if outcome is Outcome.ABORTED and self.port_error is not None:
+            fail(transfer, self.port_error, now)
         else:
-            self._fail(transfer, diagnosis.failure(transfer, outcome), now)
+            self._retries.unanswered(transfer, report, now)
 
-    def _refused(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
-        code = report.data[2]
-        if not self.watch.answered(transfer, job, report):
-            transfer.strict = True
-            self.submit(transfer)
-        elif (
-            code in transfer.unit.traits.busy_codes
-            and transfer.retry_when_busy
-            and transfer.was_busy < len(BUSY_PAUSES)
-        ):
-            self.delay(transfer, now + BUSY_PAUSES[transfer.was_busy])
-            transfer.was_busy += 1
-        else:
-            transfer.unanswered |= code in UNSURE_CODES
-            self._fail(transfer, diagnosis.refusal(transfer, code), now)
 
-    def _fail(self, work: Work, error: Error, now: float) -> None:
-        unsure = isinstance(work, Transfer) and work.unanswered and not work.request.is_read
-        if unsure and not isinstance(error, OutcomeUnknown):
-            error = diagnosis.unknown_outcome(error)
-        work.fail(error, now)
-
-    def fail_waiting(self, now: float) -> None:
-        """With `port_error` set and every staged job reported: end all that waits."""
-        self.reserved.clear()
-        self.advance(math.inf)
-        for unit in list(self._parked):
-            self.release(unit)
-        self.next_job(now)
+def _cannot_wait(work: Work) -> bool:
+    """Whether work for a unit that has missed replies goes without waiting for the budget. A call
+    does after one miss, which is mostly a lost reply, and when it is an offline unit's probe."""
+    health = work.unit.health
+    if work.lane == URGENT_CALLS:
+        return True
+    return work.lane % KINDS == CALL and (health.misses == 1 or health.offline)

@@ -1,7 +1,8 @@
 """The late-reply guard. An RTU reply does not name its address, so while a unit may still answer
 an old request, it is sent nothing whose reply could be taken for that one."""
 
-from typing import NamedTuple
+import math
+from dataclasses import dataclass
 
 from rtubus.wire.messages import Request
 
@@ -9,7 +10,8 @@ MEMORY = 3.0
 """How long after its window an unanswered request still explains a stray reply."""
 
 
-class Unanswered(NamedTuple):
+@dataclass(slots=True)
+class Unanswered:
     owner: int  # the transfer, whose own retries are the same question and may go
     request: Request
     ended: float  # when the request had left
@@ -17,35 +19,59 @@ class Unanswered(NamedTuple):
 
 
 class Guard:
-    """The unanswered requests of one unit."""
+    """The unanswered requests of one unit. Where replies are `numbered`, as in Modbus TCP, only
+    the order of writes needs guarding."""
 
-    def __init__(self) -> None:
+    def __init__(self, *, numbered: bool = False) -> None:
+        self._numbered = numbered
         self._entries: list[Unanswered] = []
-        self.until = -float("inf")
+        self._wary_of: list[Request] = []
+        self._wary_until = -math.inf
+        self.until = -math.inf
+        """From then on, nothing is blocked."""
 
     def add(self, entry: Unanswered) -> None:
         self._entries = [old for old in self._entries if old.until + MEMORY > entry.ended]
         self._entries.append(entry)
         self.until = max(self.until, entry.until)
 
+    def extend(self, until: float) -> None:
+        """The unit is working through old requests, and may answer any of them up to `until`."""
+        for entry in self._entries:
+            entry.until = max(entry.until, until)
+        self.until = max(self.until, until)
+
+    def be_wary(self, now: float) -> None:
+        """The unit has let every wait pass, so it is dead or slower than anyone expected. For a
+        while yet, an old read's reply must not pass for that of another address."""
+        self._wary_of = [entry.request for entry in self._entries if entry.request.is_read]
+        self._wary_until = now + MEMORY
+        self.until = max(self.until, self._wary_until)
+
+    def answered(self, request: Request) -> None:
+        """A reply that can only be to the newest request shows that no old one is queued."""
+        if self._wary_of and not any(self._confusable(old, request) for old in self._wary_of):
+            self._wary_of = []
+            self.until = max(entry.until for entry in self._entries)
+
     def blocked_until(self, owner: int, request: Request, *, strict: bool = False) -> float:
         """When `request` may go. If `strict`, not even an exception reply may be in doubt."""
-        return max(
-            (
-                entry.until
-                for entry in self._entries
-                if entry.owner != owner and _confusable(entry.request, request, strict)
-            ),
-            default=-float("inf"),
-        )
+        times = [
+            entry.until
+            for entry in self._entries
+            if entry.owner != owner and self._confusable(entry.request, request, strict)
+        ]
+        if any(old != request and self._confusable(old, request) for old in self._wary_of):
+            times.append(self._wary_until)
+        return max(times, default=-math.inf)
 
     def writes_blocked_until(self) -> float:
         writes = (entry.until for entry in self._entries if not entry.request.is_read)
-        return max(writes, default=-float("inf"))
+        return max(writes, default=-math.inf)
 
-    def owes(self, owner: int, at: float) -> bool:
-        """Whether a reply to an earlier try of this transfer could still come at `at`."""
-        return any(entry.owner == owner and entry.until > at for entry in self._entries)
+    def owed(self, owner: int, at: float) -> list[Unanswered]:
+        """The earlier tries of this transfer that could still be answered at `at`."""
+        return [entry for entry in self._entries if entry.owner == owner and entry.until > at]
 
     def explain(self, reply: bytes, at: float) -> list[Unanswered]:
         """The requests that a stray reply could answer. They stay guarded all the same: a second
@@ -56,6 +82,13 @@ class Guard:
             if entry.ended < at < entry.until + MEMORY and could_answer(reply, entry.request)
         ]
 
+    def _confusable(self, old: Request, new: Request, strict: bool = False) -> bool:
+        if not old.is_read and not new.is_read:
+            # The old write may yet be applied, and must not land after the new one.
+            return True
+        alike = old.function == new.function and (strict or old.reply_size == new.reply_size)
+        return alike and not self._numbered
+
 
 def could_answer(reply: bytes, request: Request) -> bool:
     if reply[0] != request.unit:
@@ -63,10 +96,3 @@ def could_answer(reply: bytes, request: Request) -> bool:
     if reply[1] == request.function | 0x80:
         return True
     return reply[1] == request.function and len(reply) == request.reply_size
-
-
-def _confusable(old: Request, new: Request, strict: bool) -> bool:
-    if not old.is_read and not new.is_read:
-        # The old write may yet be applied, and must not land after the new one.
-        return True
-    return old.function == new.function and (strict or old.reply_size == new.reply_size)

@@ -17,6 +17,8 @@ from rtubus.schedule.priority import Priority
 CALL, PERIODIC, CONTINUOUS = range(3)
 KINDS = 3
 URGENT_CALLS = 0
+LAST_IN_LANE = 1e15
+"""A key that comes after every deadline."""
 
 PATIENCE = 32
 """The frames that a lane lets pass before it gets one."""
@@ -32,7 +34,8 @@ def lane_of(priority: Priority, kind: int) -> int:
 
 
 class Ticketed(Protocol):
-    """Waits in one place at a time: its places with other tickets are void, and 0 voids all."""
+    """Waits in one heap at a time. Each push gives it a new ticket, and heaps skip rows with an
+    older one. So setting `ticket` to 0 takes it out of wherever it is, with no search."""
 
     ticket: int
     order: int  # from `next_number`: among equal keys, the oldest goes first
@@ -93,23 +96,27 @@ class Lanes(Generic[T]):
         self._clocks[lane] = reading, now
         return reading
 
-    def pop(self) -> T | None:
-        waiting = self.waiting()
-        if not waiting:
-            return None
+    def pop(self) -> T:
+        """Only after `waiting` has given some lanes."""
+        waiting = self._used
         return self._heaps[waiting[0] if len(waiting) == 1 else self._choose(waiting)].pop()
 
     def served(self, lane: int) -> None:
         """A frame goes to `lane`, ahead of all other waiting work."""
         before, by_call = self.passed_over, lane % KINDS == CALL
-        self.passed_over = {
-            other: before.get(other, 0) + (FLOOD if by_call and other % KINDS != CALL else 1)
-            for other in self._used
-            if other != lane
-        }
+        if before or len(self._used) > 1:
+            self.passed_over = {
+                other: before.get(other, 0) + (FLOOD if by_call and other % KINDS != CALL else 1)
+                for other in self._used
+                if other != lane
+            }
 
     def waiting(self) -> list[int]:
-        self._used = [lane for lane in self._used if self._heaps[lane].first_key() < math.inf]
+        """The lanes that have work, in order."""
+        for lane in self._used:
+            if self._heaps[lane].first_key() == math.inf:
+                self._used = self._used.copy()
+                self._used.remove(lane)
         return self._used
 
     def _choose(self, waiting: list[int]) -> int:

@@ -1,12 +1,16 @@
 """Where the line's time goes, and how fast a unit replies, in bounded memory."""
 
 import math
+from bisect import bisect_left, bisect_right
 from collections import Counter, deque
+from itertools import accumulate
 
 from rtubus.schedule.statistics import LatencyStatistics, LineTime
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.timing import Timing
 
+BUSY_LINE = 0.9
+"""The load from which a line counts as full."""
 RECENT = 5
 """Seconds over which the recent load is taken."""
 
@@ -91,11 +95,15 @@ def _upper_edge(bucket: float) -> float:
     return REFERENCE * math.pow(2, bucket / STEPS)
 
 
+_EDGES = [(edge, _upper_edge(edge)) for edge in EDGES]
+
+
 class Histogram:
     def __init__(self) -> None:
         self._buckets: Counter[int] = Counter()
         self.count = self._early = self._late = 0
         self._total = self._max = 0.0
+        self._summary: tuple[tuple[int, bool], LatencyStatistics] | None = None
 
     def add(self, latency: float, earliest: float, window: float | None) -> None:
         bucket = math.ceil(STEPS * math.log2(latency / REFERENCE)) if latency > 0 else LOWEST
@@ -110,15 +118,20 @@ class Histogram:
             self._early += 1
 
     def statistics(self, *, late_is_breach: bool) -> LatencyStatistics:
-        buckets = sorted(self._buckets.items())
+        key = self.count, late_is_breach
+        if self._summary is None or self._summary[0] != key:
+            self._summary = key, self._summarise(late_is_breach)
+        return self._summary[1]
+
+    def _summarise(self, late_is_breach: bool) -> LatencyStatistics:
+        buckets = sorted(self._buckets)
+        seen = [0, *accumulate(map(self._buckets.__getitem__, buckets))]
 
         def percentile(share: float) -> float | None:
-            seen = 0
-            for bucket, count in buckets:
-                seen += count
-                if seen >= share * self.count:
-                    return min(_upper_edge(bucket - 0.5), self._max)
-            return None
+            if not self.count:
+                return None
+            bucket = buckets[bisect_left(seen, share * self.count) - 1]
+            return min(_upper_edge(bucket - 0.5), self._max)
 
         return LatencyStatistics(
             count=self.count,
@@ -131,8 +144,5 @@ class Histogram:
             within=self.count - self._early - self._late,
             late=self._late,
             late_is_breach=late_is_breach,
-            buckets=tuple(
-                (_upper_edge(edge), sum(count for bucket, count in buckets if bucket <= edge))
-                for edge in EDGES
-            ),
+            buckets=tuple([(upper, seen[bisect_right(buckets, edge)]) for edge, upper in _EDGES]),
         )

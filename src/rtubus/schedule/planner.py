@@ -126,7 +126,7 @@ class Planner:
 
     def alone(self, need: Need) -> Frame:
         """The frame for one need, whatever is banned."""
-        return self._filled(Frame.alone(need))
+        return replace(self, bans=frozenset())._filled(Frame.alone(need))
 
     def longer(self, frame: Frame) -> Iterator[Frame]:
         """The frame with one more of its readable neighbours each time, as far as is allowed."""

@@ -8,17 +8,15 @@ from itertools import islice
 
 from rtubus.errors import Error, Refused
 from rtubus.schedule.demands import Demand, Poll
-from rtubus.schedule.diagnosis import BUSY_LINE
 from rtubus.schedule.dispatch import Dispatcher
-from rtubus.schedule.lanes import (
-    URGENT_CALLS,
-    Heap,
-)
+from rtubus.schedule.lanes import URGENT_CALLS, Heap
+from rtubus.schedule.meter import BUSY_LINE
 from rtubus.schedule.planner import Frame, Need
 from rtubus.schedule.unit import Sample, Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
 from rtubus.wire.messages import read_request
+from rtubus.wire.timing import REST
 
 log = logging.getLogger("rtubus")
 
@@ -50,25 +48,27 @@ class Piece(Work):
 class _Read(Transfer):
     """A frame on its way, and the pieces that it serves. The first of them opened it."""
 
-    __slots__ = ("frame", "pieces", "reads", "version")
+    frame: Frame
 
     def __init__(self, frame: Frame, pieces: list[Piece]) -> None:
-        first = pieces[0]
-        number, start = first.unit.number, frame.span.start
-        super().__init__(first, read_request(number, frame.function, start, frame.count))
+        first, (start, end) = pieces[0], frame.span
+        super().__init__(first, read_request(first.unit.number, frame.function, start, end - start))
         self.reads, self.frame, self.pieces = first.reads, frame, pieces
-        self.prompt = any(piece.demand.prompt for piece in pieces)
+        self.prompt = first.demand.prompt or any(piece.demand.prompt for piece in pieces[1:])
+        self.may_widen = not first.alone and not frame.once
         self.version = self.unit.version
+        if frame.once:
+            self.repeatable, self.strict = False, True
 
     @property
     def wanted(self) -> bool:
         return not all(piece.demand.cancelled for piece in self.pieces)
 
     def succeed(self, report: Report, now: float) -> None:
-        self.unit.read_well(self.frame)
+        self.unit.read_well(self.frame, now)
         self.reads.under_way[self.unit].remove(self)
         sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
-        if self.version == self.unit.version:
+        if self.version == self.unit.version and not self.frame.once:
             self.unit.remember(sample)
         for piece in self.pieces:
             if isinstance(piece.demand, Poll):
@@ -81,11 +81,14 @@ class _Read(Transfer):
         for piece in self.pieces:
             if replan:
                 self.reads.replan(piece, now)
-            elif isinstance(error, Refused) and piece.frame.span != self.frame.span:
+            elif isinstance(error, Refused) and not self.was_busy and self._is_wider_than(piece):
                 piece.alone = True  # the refusal may be another caller's
                 self.reads.put_back(piece)
             else:
                 self.reads.settle(piece, error, now)
+
+    def _is_wider_than(self, piece: Piece) -> bool:
+        return piece.frame.span != self.frame.span
 
     def dissolve(self) -> Sequence[Work]:
         self.reads.under_way[self.unit].remove(self)
@@ -95,6 +98,9 @@ class _Read(Transfer):
 
 
 class Reads:
+    """Owns every read and poll of a line. It cuts each into pieces of one frame, hands those to
+    the dispatcher, lets pieces share a frame when one has its turn, and keeps the polls' rhythm."""
+
     def __init__(self, dispatcher: Dispatcher) -> None:
         self._dispatcher = dispatcher
         self.polls: defaultdict[Unit, list[Poll]] = defaultdict(list)
@@ -108,6 +114,7 @@ class Reads:
         if isinstance(demand, Poll):
             demand.due = now
             self.polls[demand.unit].append(demand)
+            demand.unit.polled.append(demand.needs)
             self._release(demand, now)
         else:
             self._start(demand, now, now)
@@ -121,9 +128,12 @@ class Reads:
         if isinstance(demand, Poll):
             demand.ticket = 0
             self.polls[demand.unit].remove(demand)
+            demand.unit.polled.remove(demand.needs)
 
     def advance(self, now: float) -> float:
         """Release the polls that are due, and return when the next is."""
+        if (first := self._sleeping.first_key()) > now:
+            return first
         due = []
         while self._sleeping.first_key() <= now:
             due.append(self._sleeping.pop())
@@ -147,7 +157,7 @@ class Reads:
     # A demand's pieces
 
     def _release(self, poll: Poll, now: float) -> None:
-        poll.ticket, poll.sent = 0, -math.inf
+        poll.ticket, poll.sent, poll.retries = 0, -math.inf, poll.unit.retries
         poll.key = self._deadline(poll, now) if poll.period else poll.due
         self._start(poll, poll.key, now)
 
@@ -182,7 +192,7 @@ class Reads:
 
     def _join(self, piece: Piece) -> bool:
         for read in self.under_way[piece.unit]:
-            fresh = read.version == piece.unit.version
+            fresh = read.version == piece.unit.version and not read.frame.once
             if fresh and read.lane <= piece.lane and piece.frame.needs <= read.frame.needs:
                 read.pieces.append(piece)
                 return True
@@ -238,7 +248,13 @@ class Reads:
 
     def _note_misses(self, poll: Poll, missed: int, now: float) -> None:
         name = self._dispatcher.settings.name
-        if missed and self._dispatcher.meter.recent_load(now) > BUSY_LINE:
+        unit, full = poll.unit, self._dispatcher.meter.recent_load(now) > BUSY_LINE
+        # At the start all polls are due at once, and a unit's own trouble is no fault of the line.
+        missed = missed if poll.rounds > 1 and unit.retries == poll.retries else 0
+        if missed and not full and not unit.starved and (cause := _starved_by(unit)):
+            unit.starved = True
+            log.warning("%s: a poll misses its period of %g s: %s", unit.label, poll.period, cause)
+        if missed and full:
             self._missed_at[poll.lane] = now
             if not self.overloaded:
                 self.overloaded = True
@@ -259,12 +275,24 @@ class Reads:
         waiting = self._waiting[unit]
         waiting.pop(first, None)
         may_widen = not first.alone and first.lane != URGENT_CALLS
-        if may_widen and len(self.polls[unit]) > isinstance(first.demand, Poll):
+        if may_widen and len(unit.polled) > isinstance(first.demand, Poll):
             self._invite(first, now)
+        if waiting and not frame.once:
+            frame = self._share(pieces, waiting, may_widen)
+        read = _Read(frame, pieces)
+        self.under_way[unit].append(read)
+        return read
+
+    def _share(self, pieces: list[Piece], waiting: dict[Work, Piece], may_widen: bool) -> Frame:
+        """Move to `pieces` those that can share a frame with its one, and give that frame."""
+        first = pieces[0]
+        unit, frame = first.unit, first.frame
         others = [
             piece
             for piece in islice(waiting.values(), NEIGHBOURS)
-            if piece.demand is not first.demand and piece.frame.function == frame.function
+            if piece.demand is not first.demand
+            and piece.frame.function == frame.function
+            and _is_next(piece)
         ]
         others.sort(key=lambda piece: abs(piece.frame.span.start - first.frame.span.start))
         misses = 0
@@ -282,9 +310,7 @@ class Reads:
             piece.ticket = 0
             del waiting[piece]
             pieces.append(piece)
-        read = _Read(frame, pieces)
-        self.under_way[unit].append(read)
-        return read
+        return frame
 
     def _invite(self, first: Piece, now: float) -> None:
         """Release the unit's polls that are nearly due, if they can share the frame."""
@@ -294,3 +320,18 @@ class Reads:
                 frames = planner.plan(poll.needs).frames
                 if any(planner.one_frame(first.frame.needs | frame.needs) for frame in frames):
                     self._release(poll, now)
+
+
+def _is_next(piece: Piece) -> bool:
+    """Whether no piece of its demand must be read before it."""
+    first = piece.demand.pieces[0]
+    return first is piece or (isinstance(first, Piece) and first.frame.phase >= piece.frame.phase)
+
+
+def _starved_by(unit: Unit) -> str | None:
+    if unit.gap > REST:
+        return (
+            f"the line is seldom quiet for its `silence` of {unit.gap:g} s. If the device only "
+            "needs a rest between its own requests, give it a `pause` instead"
+        )
+    return f"its `pause` of {unit.pause:g} s leaves too few turns" if unit.pause else None

@@ -6,10 +6,10 @@ from typing import Any, Protocol
 from rtubus.errors import PortLost
 from rtubus.schedule.dispatch import BusSettings, Dispatcher
 from rtubus.schedule.reads import Reads
-from rtubus.schedule.unit import UNKNOWN, Unit
+from rtubus.schedule.unit import Unit
 from rtubus.schedule.writes.line_order import Writes
 from rtubus.wire.jobs import Job, Report
-from rtubus.wire.messages import BROADCAST, Request
+from rtubus.wire.messages import Request
 
 
 class Stage(Protocol):
@@ -27,7 +27,7 @@ class Scheduler:
         self.dispatcher = Dispatcher(settings, now, self._changed)
         self.reads = Reads(self.dispatcher)
         self.writes = Writes(self.dispatcher)
-        self.unit, self.reached_by = self.dispatcher.unit, self.dispatcher.reached_by
+        self.unit, self.meter = self.dispatcher.unit, self.dispatcher.meter
         self.trace: Callable[[Request | None, Report], None] | None = None
 
     @property
@@ -50,19 +50,23 @@ class Scheduler:
         """Take the stage's reports and fill it again. Returns when the next turn is due if no
         report comes first."""
         dispatcher = self.dispatcher
-        self.absorb(stage, now)
-        self._advance(now)
-        while dispatcher.reorder:
-            dispatcher.reorder = False
-            stage.recall()
+        while True:
+            if dispatcher.reorder:  # first, so that no poll starts while the reports are absorbed
+                dispatcher.reorder = False
+                stage.recall()
             self.absorb(stage, now)
             self._advance(now)
-        while (job := dispatcher.next_job(now)) is not None:
-            stage.add(job)
-        # Choosing can end work that needs no frame, and so start other work.
-        dispatcher.reorder = False
-        due = self._advance(now)
-        return now if dispatcher.reorder or dispatcher.has_work else due
+            if dispatcher.reorder:
+                continue
+            while (job := dispatcher.next_job(now)) is not None:
+                stage.add(job)
+            # Choosing can end work that needs no frame, and so start other work.
+            dispatcher.reorder = False
+            due = self._advance(now)
+            if dispatcher.reorder or dispatcher.has_work():
+                return now
+            if not dispatcher.idle or not dispatcher.use_spare_time(now, self.reads.advance(now)):
+                return due
 
     def absorb(self, stage: Stage, now: float) -> None:
         for report in stage.collect():
@@ -72,8 +76,9 @@ class Scheduler:
 
     def forget(self, unit: Unit) -> None:
         """Treat the unit as one never met. What it may still answer or be owed is kept."""
-        unit.declare(UNKNOWN)
-        unit.forgotten = True
+        unit.forget()
+        self.dispatcher.watch.offline.discard(unit)
+        self.dispatcher.release(unit)
 
     def disconnect(self, stage: Stage | None, error: PortLost, now: float) -> None:
         """The port is gone and `stage` has stopped. Calls fail, and polls say so and sleep."""
@@ -88,7 +93,7 @@ class Scheduler:
     def connect(self, now: float) -> None:
         """A port is open, and may have another adapter behind it."""
         dispatcher = self.dispatcher
-        dispatcher.echo = dispatcher.settings.link.echo
+        dispatcher.connected()
         if dispatcher.port_error is not None:
             dispatcher.port_error = None
             for unit in dispatcher.watch.offline:
@@ -100,13 +105,15 @@ class Scheduler:
         """Whether every unit that was ever asked is offline."""
         offline, units = self.dispatcher.watch.offline, self.dispatcher.units.values()
         return bool(offline) and all(
-            unit in offline for unit in units if unit.requests and unit.number != BROADCAST
+            unit in offline
+            for unit in units
+            if unit.requests and not (unit.is_broadcast or unit.forgotten or unit.trial)
         )
 
     def statistics(self, now: float, *, units: bool = True) -> dict[str, Any]:
         """The fields of `BusStatistics` that the scheduler knows."""
         dispatcher, error, polls = self.dispatcher, self.port_error, self.reads.polls
-        meter = dispatcher.meter
+        meter = self.meter
         return {
             "baud": dispatcher.settings.link.timing.baud,
             "connected": error is None,

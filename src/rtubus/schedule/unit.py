@@ -1,26 +1,31 @@
 """All that the scheduler knows of one unit."""
 
-from collections import Counter
+import math
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 from rtubus.errors import Error, Refused
 from rtubus.schedule.guard import Guard
-from rtubus.schedule.health import Health
-from rtubus.schedule.holes import Holes
+from rtubus.schedule.health import Health, Peak
+from rtubus.schedule.holes import Absent, Holes, Ignored
 from rtubus.schedule.meter import Histogram
 from rtubus.schedule.planner import Ban, Frame, Need, Planner, Span
 from rtubus.schedule.statistics import PollStatistics, UnitStatistics
 from rtubus.wire.driver import Link
-from rtubus.wire.messages import BROADCAST, WRITE_REGISTER, describe_exception
+from rtubus.wire.messages import BROADCAST, WRITE_REGISTER
 
 READ_FRAMING = 13
 """The bytes of a read and its reply that are not data."""
 ASSUMED_LATENCY = 0.005
 REPLAN_AT = 0.15
 """The share by which a frame's overhead must move before plans are made again."""
+LISTEN = 0.050
+"""How long a read listens for a second reply, where one is feared."""
+NOT_THE_ADDRESS = frozenset({5, 6, 10, 11})
+"""Exceptions that say nothing about what was asked: "not now", and a gateway's own."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +33,7 @@ class Traits:
     """What a kind of device can do. The defaults suit one that we know nothing of."""
 
     max_read: int | None = None
+    min_read: int = 1
     max_write: int = 123
     write_function: int = WRITE_REGISTER
     readable: Mapping[int, frozenset[int]] = field(default_factory=dict)
@@ -35,6 +41,9 @@ class Traits:
     window_covers_reads: bool = False
     busy_codes: frozenset[int] = frozenset({6})
     unavailable_codes: frozenset[int] = frozenset({2})
+    absent_when_busy: frozenset[int] = frozenset()
+    """The addresses at which a busy code can also mean that the device lacks them."""
+    rest_after_exception: bool = False
     commit_address: int | None = None
     needs_commit: Callable[[int], bool] = lambda address: False
     rescales: frozenset[int] = frozenset()
@@ -69,35 +78,58 @@ Samples = dict[Need, Sample | Error]
 
 @lru_cache(maxsize=256)
 def _planner(traits: Traits, overhead: int, limit: int, bans: frozenset[Ban]) -> Planner:
-    return Planner(overhead, limit, traits.readable, bans)
+    return Planner(overhead, limit, traits.readable, bans, traits.min_read)
 
 
 class Unit:
-    def __init__(self, bus: str, number: int, link: Link, timeout: float | None) -> None:
-        self.number = number
-        self.is_broadcast = number == BROADCAST
-        self.name = f"unit{number}"
-        self.label = f"{bus}, " + ("broadcast" if number == BROADCAST else f"unit {number}")
-        self.traits = UNKNOWN
-        self.gap = self.unit_gap = self.pause = self.pause_after_write = 0.0
-        self.trial: float | None = None
-        self.forgotten = False
+    def __init__(
+        self,
+        bus: str,
+        number: int,
+        link: Link,
+        timeout: float | None,
+        kin: Mapping[Traits, Peak] | None = None,
+    ) -> None:
+        """`kin` gives, for any traits, the slowest reply of the line's units that have them."""
+        self.number, self._kin, self._timing = (
+            number,
+            defaultdict(Peak) if kin is None else kin,
+            link.timing,
+        )
+        self.is_broadcast = number == BROADCAST and link.framing == "rtu"
+        self.label = f"{bus}, " + ("broadcast" if self.is_broadcast else f"unit {number}")
         self.health = Health(link.allowance, link.late_window, fixed=timeout)
-        self.guard = Guard()
-        self.holes = Holes()
+        self.guard = Guard(numbered=link.framing == "tcp")
+        self.trial: float | None = None
+        """Set to a timeout while the unit is only being looked for, as by a scan."""
+        self.polled: list[frozenset[Need]] = []
         self.uncommitted = False
         self.version = 0
         """Goes up with each write that may have reached the device."""
-        self.rescaled_at = -float("inf")
-        self._recent: dict[tuple[int, Span], Sample] = {}
+        self.rescaled_at = self.written_at = self.ready_at = self.doubled_until = -math.inf
+        self.listen = 0.0
+        self.ticket, self.order = 0, number  # it waits in a heap while it rests
+        self.forget()
+        self.forgotten = False
+
+    def forget(self) -> None:
+        """Drop all that was declared or learned, but not what the device may yet answer or need."""
+        old = self.health
+        self.health = Health(old.allowance, old.late_window, old.fixed, old.gateway_wait)
+        self.name = f"unit{self.number}"
+        self.holes = Holes()
+        self.last_good: Frame | None = None
+        self.advice = ""
+        """What to do about its last silence."""
+        self.known_slow = self.starved = False  # each is logged once
         self.requests = self.replies = self.retries = self.late_replies = 0
         self.errors: Counter[str] = Counter()
-        self._timing = link.timing
+        self._recent: dict[tuple[int, Span], Sample] = {}
         self._reads, self._writes = Histogram(), Histogram()
         self._latency = ASSUMED_LATENCY
         self._widest = UNKNOWN_MAX_READ
-        self._overhead = 0
-        self._replan()
+        self.declare(UNKNOWN)
+        self.forgotten = True
 
     def declare(
         self,
@@ -110,40 +142,64 @@ class Unit:
         self.pause, self.pause_after_write, self.forgotten = pause, pause_after_write, False
         self.traits, self.gap, self.unit_gap = traits, gap, unit_gap
         self.health.window = traits.window
+        self.health.kin = Peak() if traits is UNKNOWN else self._kin[traits]
         self._replan()
+
+    @property
+    def doubtful_until(self) -> float:
+        """Until when a reply could come that answers nothing in flight."""
+        return max(self.guard.until, self.doubled_until)
+
+    def rest(self, ended: float, *, wrote: bool) -> None:
+        """An exchange has ended: begin the pause that the device needs."""
+        pause = max(self.pause, self.pause_after_write) if wrote else self.pause
+        self.ready_at = max(self.ready_at, ended + pause if pause else -math.inf)
+        if wrote:
+            self.written_at = ended
+
+    def listened(self, now: float, *, doubled: bool) -> None:
+        """Reads go on listening for a second reply for as long as there are some."""
+        if doubled:
+            self.listen = max(self.listen, LISTEN)
+        elif now >= self.doubled_until:
+            self.listen = 0.0
 
     def means_absent(self, error: Error) -> bool:
         """Whether a read's error says that the device does not have what was asked for."""
-        return isinstance(error, Refused) and error.code in self.traits.unavailable_codes
+        unavailable = isinstance(error, Refused) and error.code in self.traits.unavailable_codes
+        return unavailable or isinstance(error, Absent)
 
     def measured(self, latency: float, *, is_read: bool) -> None:
         histogram = self._reads if is_read else self._writes
         histogram.add(latency, 3 * self._timing.character - 1e-6, self.traits.window)
+        count = histogram.count
+        if count <= 16:
+            self.health.kin.add(latency)
         if is_read:
-            self._latency += (latency - self._latency) / min(histogram.count, 16)
-            if abs(self._frame_overhead() - self._overhead) > REPLAN_AT * self._overhead:
+            self._latency += (latency - self._latency) / (count if count < 16 else 16)
+            due = count < 16 or count % 8 == 0
+            if due and abs(self._frame_overhead() - self._overhead) > REPLAN_AT * self._overhead:
                 self._replan()
 
     def duration(self, characters: int) -> float:
         """The expected line time of an exchange with so many bytes in it."""
-        return self._timing.exchange(characters, 0, self._latency)
+        return characters * self._timing.character + self._latency + self._timing.t35
 
     def plan(
         self, needs: frozenset[Need], samples: Samples, now: float, *, insist: bool = False
     ) -> tuple[Frame, ...]:
-        """The frames for `needs`. What the device is known to refuse gets its error in `samples`,
-        unless it is time to look again or the caller will `insist`."""
-        if self.holes.bans:
+        """The frames for `needs`. What the device is known not to serve gets its error in
+        `samples`, unless it is time to look again or the caller will `insist`."""
+        if self.holes.any:
             self.holes.expire(now)
             self._follow_holes()
         frames, lost = self.planner.plan(needs)
         for need in lost:
-            code, retest_at = self.holes.verdict(need)
+            error, retest_at = self.holes.verdict(need)
             if insist or now >= retest_at:
-                frames += (Frame.alone(need),)
+                frames = tuple(sorted((*frames, self.planner.alone(need)), key=lambda f: f.phase))
             else:
-                where = f"{self.label}: 0x{need.spans[0].start:04X}"
-                samples[need] = Refused(f"{where}: {describe_exception(code)}", code)
+                samples[need] = error
         return frames
 
     def wrote(self, span: Span, now: float, *, registers: bool) -> None:
@@ -170,9 +226,12 @@ class Unit:
                 return sample.values[span.start - read.start : span.end - read.start]
         return None
 
-    def read_well(self, frame: Frame) -> None:
-        if self.holes.bans:
-            self.holes.read_well(frame)
+    def read_well(self, frame: Frame, now: float) -> None:
+        if frame is self.last_good and not self.holes.any:
+            return
+        self.last_good = frame
+        if self.holes.any:
+            self.holes.read_well(frame, now)
             self._follow_holes()
         if self.traits.max_read is None and frame.function >= 3 and frame.count > self._widest:
             self._widest = frame.count
@@ -180,15 +239,26 @@ class Unit:
 
     def read_refused(self, frame: Frame, error: Error, now: float) -> bool:
         """Learn from a failed read. True if another plan might serve some of its needs."""
-        if not isinstance(error, Refused):
+        firm, refused = self.means_absent(error), isinstance(error, Refused)
+        if isinstance(error, Refused) and not firm:
+            if error.code in NOT_THE_ADDRESS or error.code in self.traits.busy_codes:
+                return False
+            # Some devices answer a frame that is too long for them with exception 3.
+            firm = error.code == 3 and len(frame.needs) > 1
+        elif not refused and not isinstance(error, Ignored):
             return False
-        alone = len(frame.needs) == 1
-        # Some devices answer a frame that is too long for them with exception 3.
-        if error.code not in self.traits.unavailable_codes and (alone or error.code != 3):
-            return False
-        self.holes.refused(frame, error.code, now)
+        span, *others = set(frame.placed.values())
+        alone = not others and (frame.span == span or frame.count <= self.traits.min_read)
+        if alone:
+            frame = replace(frame, span=span)
+        self.holes.failed(frame, error, now, firm=firm)
         self._follow_holes()
-        return not alone or not frame.needs <= set(self.planner.plan(frame.needs).lost)
+        if not alone:
+            return True
+        if frame.needs <= set(self.planner.plan(frame.needs).lost):
+            return False
+        self.holes.went_round(frame, now)
+        return (firm or not refused) and not frame.once
 
     def statistics(self, polls: tuple[PollStatistics, ...], *, connected: bool) -> UnitStatistics:
         health, stated = self.health, self.traits.window is not None

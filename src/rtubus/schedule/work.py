@@ -5,9 +5,10 @@ from collections.abc import Sequence
 
 from rtubus.errors import Error
 from rtubus.schedule.lanes import next_number
+from rtubus.schedule.planner import Frame
 from rtubus.schedule.unit import Unit
-from rtubus.wire.jobs import Report
-from rtubus.wire.messages import Request
+from rtubus.wire.jobs import Outcome, Report
+from rtubus.wire.messages import Request, read_request
 
 
 class Work(ABC):
@@ -36,34 +37,42 @@ class Work(ABC):
 class Transfer(Work):
     """One request through all its tries. Between them it waits where its work did."""
 
-    __slots__ = (
-        "asked",
-        "failures",
-        "linger",
-        "odd_ack",
-        "prompt",
-        "repeatable",
-        "request",
-        "retry_when_busy",
-        "sent",
-        "serial",
-        "strict",
-        "unanswered",
-        "was_busy",
-    )
-
     def __init__(self, work: Work, request: Request) -> None:
         super().__init__(work.unit, work.lane, work.key)
         self.request, self.order = request, work.order
         self.serial = next_number()
-        self.repeatable = self.retry_when_busy = True
-        self.odd_ack = False  # the device acknowledged a write with other fields than were sent
-        self.prompt = True
-        self.linger = False
-        self.sent = self.failures = self.was_busy = 0
-        self.asked = 0.0  # when the first try was sent
-        self.unanswered = False  # a try may have reached the device
-        self.strict = False  # an exception could not be trusted, so wait until one can
+
+    # What its owner says of it
+    frame: Frame | None = None  # if it is a read
+    may_widen = False  # readable neighbours may be added to the frame
+    repeatable = True
+    retry_when_busy = True
+    guarded = True  # its reply must not be confused with a late one
+    prompt = True  # somebody waits for its report
+    linger = False  # another frame depends on it
+
+    # What its tries have shown
+    sent = failures = was_busy = 0
+    asked = 0.0  # when the first was sent
+    outcome: Outcome | None = None  # of the last
+    unanswered = False  # one may have reached the device
+    odd_ack = False  # the device acknowledged a write with other fields than were sent
+    oddity: str | None = None  # what was off the standard about each
+    strict = False  # an exception could not be trusted, so wait until one can
+    suspect = False  # the unit seems to ignore this request alone
+    busy_code: int | None = None  # an exception that may mean "absent", while that is checked
+    vouched = False  # the unit has just served a probe
+
+    @property
+    def one_chance(self) -> bool:
+        """Whether it changes the device and cannot be repeated, so that a late reply is lost."""
+        return not self.repeatable and (self.frame.once if self.frame else not self.request.is_read)
+
+    def ask(self, frame: Frame) -> None:
+        """Make it a read of `frame`."""
+        start, end = frame.span
+        self.frame = frame
+        self.request = read_request(self.unit.number, frame.function, start, end - start)
 
     def open(self, now: float) -> "Transfer | None":
         if self.wanted:

@@ -46,6 +46,9 @@ class Step(Transfer):
 
 
 class Fetch(Step):
+    frame: Frame
+    may_widen = True
+
     def __init__(
         self,
         queue: Owner,
@@ -55,14 +58,14 @@ class Fetch(Step):
     ) -> None:
         request = read_request(queue.unit.number, frame.function, frame.span.start, frame.count)
         super().__init__(queue, request, writes)
-        self._frame, self._on_end = frame, on_end
+        self.frame, self._on_end = frame, on_end
 
     def succeed(self, report: Report, now: float) -> None:
-        sample = Sample(self._frame, self.request.values(report.data), report.first, self.asked)
-        self._on_end(self._frame, sample, now)
+        sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
+        self._on_end(self.frame, sample, now)
 
     def fail(self, error: Error, now: float) -> None:
-        self._on_end(self._frame, error, now)
+        self._on_end(self.frame, error, now)
 
 
 class Unlock(Step):

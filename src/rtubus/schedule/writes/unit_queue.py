@@ -22,7 +22,7 @@ from enum import Enum, auto
 
 from rtubus.errors import BadReply, Error, NoReply, OutcomeUnknown, Overloaded, Refused, restate
 from rtubus.schedule.dispatch import Dispatcher
-from rtubus.schedule.lanes import CALL, URGENT_CALLS, lane_of
+from rtubus.schedule.lanes import CALL, LAST_IN_LANE, URGENT_CALLS, lane_of
 from rtubus.schedule.planner import Frame, Need, Span, plain_need
 from rtubus.schedule.priority import Priority
 from rtubus.schedule.unit import Sample, Samples, Unit
@@ -41,7 +41,6 @@ from rtubus.wire import messages
 
 ECHO_PROBES = 3
 """The most reads that one write spends on learning whether the adapter echoes."""
-LAST_IN_LANE = 1e15
 """A key later than any time."""
 STALE_AFTER = 2.0
 """What was read for a write is read again if the write is delayed for so long."""
@@ -279,7 +278,7 @@ class WriteQueue(Owner):
         self._step, verifying = None, self._state is State.VERIFYING
         self._advanced_at = result.asked if isinstance(result, Sample) else now
         if isinstance(result, Sample):
-            self.unit.read_well(frame)
+            self.unit.read_well(frame, now)
             self._samples.update(dict.fromkeys(frame.needs, result))
         elif self.unit.read_refused(frame, result, now):
             pass  # the next plan goes round what was refused

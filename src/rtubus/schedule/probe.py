@@ -1,0 +1,100 @@
+"""Asking a unit something else, to tell its trouble from that of one request."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain
+
+from rtubus.errors import Error
+from rtubus.schedule.planner import Frame, Need, Span, plain_need
+from rtubus.schedule.unit import Unit
+from rtubus.schedule.work import Transfer, Work
+from rtubus.wire.jobs import Report
+from rtubus.wire.messages import READ_HOLDING, WRITE_COIL, WRITE_COILS
+
+
+class Probe(Transfer):
+    """Reads the `frames` in turn until one is answered, while the transfer `held` waits for that.
+
+    Only the fact of a reply is used and never its values, so the late-reply guard lets it pass.
+    `Retries` acts on its reports.
+    """
+
+    guarded = False
+
+    def __init__(self, held: Transfer, frames: list[Frame]) -> None:
+        super().__init__(held, held.request)
+        self.held, self.frames = held, frames[1:]
+        self.ask(frames[0])
+
+    @property
+    def holds_unit(self) -> bool:
+        return self.held.holds_unit
+
+    @property
+    def wanted(self) -> bool:
+        return True
+
+    def succeed(self, report: Report, now: float) -> None:
+        assert self.frame is not None
+        self.unit.read_well(self.frame, now)
+
+    def fail(self, error: Error, now: float) -> None:
+        self.held.fail(error, now)
+
+    def dissolve(self) -> Sequence[Work]:
+        return [self]
+
+
+def other_reads(transfer: Transfer) -> list[Frame]:
+    """Harmless reads that the unit would answer if only this request is at fault. One is enough
+    if it was answered before. A read of an undeclared address might clear it, so those are only
+    made where they are polled anyway, or are part of the request."""
+    unit, request = transfer.unit, transfer.request
+    span = Span(request.address, request.address + request.quantity)
+    table = 1 if request.function in (WRITE_COIL, WRITE_COILS) else READ_HOLDING
+    function = request.function if request.is_read else table
+
+    def apart(frame: Frame) -> bool:
+        return frame.function != function or not frame.span.overlaps(span)
+
+    polled = _polled(unit)
+    for frame in _frames(unit, _in_order(unit.last_good.needs if unit.last_good else ())):
+        readable = unit.traits.readable.get(frame.function, frozenset())
+        if apart(frame) and (frame.needs <= set(polled) or readable.issuperset(range(*frame.span))):
+            return [frame]
+    own = _in_order(transfer.frame.needs) if transfer.frame and transfer.repeatable else []
+    parts = [frame for frame in _frames(unit, own) if frame.count < request.quantity]
+    outside = next(filter(apart, _frames(unit, chain(polled, _declared(unit)))), None)
+    ends = parts[:1] + parts[1:][-1:]
+    return ends if len(ends) == 2 or outside is None else [outside]
+
+
+def varied_read(unit: Unit) -> list[Frame]:
+    """Each time that this is asked of an offline unit, another of the things polled from it."""
+    frames = list(_frames(unit, _polled(unit)))
+    return [frames[unit.health.probes // 2 % len(frames)]] if len(frames) > 1 else []
+
+
+def read_outside(unit: Unit, addresses: frozenset[int]) -> list[Frame]:
+    frames = _frames(unit, _declared(unit))
+    return next(([frame] for frame in frames if frame.span.start not in addresses), [])
+
+
+def _polled(unit: Unit) -> list[Need]:
+    return _in_order({need for needs in unit.polled for need in needs})
+
+
+def _declared(unit: Unit) -> Iterator[Need]:
+    for function, addresses in sorted(unit.traits.readable.items(), key=lambda item: -item[0]):
+        for address in sorted(addresses):
+            yield plain_need(function, address, 1)
+
+
+def _in_order(needs: Iterable[Need]) -> list[Need]:
+    return sorted(needs, key=lambda need: (need.function, need.spans, need.phase))
+
+
+def _frames(unit: Unit, needs: Iterable[Need]) -> Iterator[Frame]:
+    """A frame for each need that is not known to fail."""
+    for need in needs:
+        if not need.once and (frame := unit.planner.one_frame(frozenset([need]))) is not None:
+            yield frame

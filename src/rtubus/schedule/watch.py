@@ -1,0 +1,287 @@
+"""What reports say about a unit: how fast it is, what it may yet answer, whether it is gone."""
+
+import logging
+import math
+from collections.abc import Callable, Mapping
+
+from rtubus.schedule.diagnosis import BABBLING, SECOND_MASTER, SILENT, UNROUTED
+from rtubus.schedule.guard import MEMORY, Unanswered, could_answer
+from rtubus.schedule.health import HEADROOM, LAST_PROBE, LEAST_TIMEOUT, LONGEST_PEAK, Wait
+from rtubus.schedule.meter import BUSY_LINE, Meter
+from rtubus.schedule.unit import LISTEN, Unit
+from rtubus.schedule.work import Transfer
+from rtubus.wire import oddities
+from rtubus.wire.driver import Link
+from rtubus.wire.jobs import Job, Outcome, Report
+from rtubus.wire.messages import Request
+from rtubus.wire.timing import REST
+
+log = logging.getLogger("rtubus")
+
+PROBE_SHARE = 0.01
+"""The share of a busy line that probes for offline units may take."""
+GATEWAY_PROBE_SHARE, LAST_GATEWAY_PROBE = 0.03, 120.0
+"""The same behind a gateway, whose own timeout holds up the others however idle the line is."""
+GATEWAY_WAIT, LONGEST_GATEWAY_WAIT = 1.6, 10.0
+"""A request that is given up before its gateway gives up would only hold up the next one."""
+NO_ROUTE, TARGET_SILENT = 10, 11
+DOUBLED_FOR = 10.0
+"""How long a unit that answered twice is expected to do so again."""
+GLITCH = 2
+"""So many bytes of noise are a driver turning round, and no sign of a late reply."""
+AFTER_WRITE = 5.0
+WARN_EVERY = 60.0
+
+
+class Watch:
+    def __init__(
+        self,
+        name: str,
+        link: Link,
+        meter: Meter,
+        units: Mapping[int, Unit],
+        on_change: Callable[[Unit, float], None],
+    ) -> None:
+        """`on_change` is told of a unit that has gone offline or come back."""
+        self._name, self._link, self._meter, self._on_change = name, link, meter, on_change
+        self._units, self._character = units, link.timing.character
+        self.behind_gateway = link.framing == "tcp"
+        self.gateway_wait = GATEWAY_WAIT if self.behind_gateway else 0.0
+        self.offline: set[Unit] = set()
+        self._doubt_until = -math.inf  # until when any unit may still send a late reply
+        self._last_request: Request | None = None  # that was answered
+        self._last_answer_at = self._disturbed_at = -math.inf
+        self._last_stray = b""
+        self._warned_at: dict[str, float] = {}
+
+    # Before a try
+
+    def wait(self, unit: Unit, *, one_chance: bool = False) -> Wait:
+        health = unit.health
+        if unit.trial is not None and not self.behind_gateway:
+            extra = health.allowance
+            return Wait(min(unit.trial, LEAST_TIMEOUT) + extra, unit.trial + extra, True)
+        return health.wait(one_chance=one_chance, disturbed=self._disturbed_at > health.since)
+
+    def gap(self, transfer: Transfer, staged: list[Request]) -> float:
+        """The silence before a request. Once, after a unit's first reply, it is long enough to hear
+        a second device on the address, whose slower answer could pass for the next one."""
+        unit, request = transfer.unit, transfer.request
+        last = next(reversed(staged), self._last_request)
+        before = unit.requests + sum(other.unit == unit.number for other in staged)
+        alike = last is not None and last != request and _look_alike(last, request)
+        if before == 1 and alike and not self.behind_gateway:
+            return max(unit.gap, unit.traits.window or REST)
+        return unit.gap
+
+    # After it
+
+    def interpret(self, report: Report) -> Report:
+        """A gateway's word for silence is a timeout, and two replies that agree are one."""
+        if report.outcome is Outcome.DOUBLED and report.data == self._last_stray:
+            return report._replace(outcome=Outcome.REPLIED)
+        refused = self.behind_gateway and report.outcome is Outcome.EXCEPTION
+        if refused and report.data[2] == TARGET_SILENT:
+            return report._replace(outcome=Outcome.TIMEOUT)
+        return report
+
+    def answered(self, transfer: Transfer, job: Job, report: Report) -> bool:
+        """An intact reply or exception came. False if it may belong to another request."""
+        unit, request, health = transfer.unit, job.request, transfer.unit.health
+        latency = max(report.first - report.sent - len(request.frame) * self._character, 0.0)
+        trusted = sure = True
+        if not self.behind_gateway and (health.misses or report.sent < unit.doubtful_until):
+            trusted, sure = self._weigh(transfer, job, report)
+        if sure:
+            unit.measured(latency, is_read=request.is_read)
+            health.doublings, health.guess = 0, 0.0
+        unit.replies += 1
+        self._timed(unit, latency)
+        self._last_request, self._last_answer_at = request, report.ended
+        self._heard(unit, report.ended)
+        return trusted
+
+    def failed(self, transfer: Transfer, job: Job, report: Report) -> None:
+        unit, health, outcome = transfer.unit, transfer.unit.health, report.outcome
+        if outcome is not Outcome.TIMEOUT:
+            self._disturbed_at = report.ended
+        if outcome is Outcome.BABBLE:
+            self.jammed(report)
+        # A damaged reply settles its request, unless it could be someone's late one.
+        if outcome not in (Outcome.CORRUPT, Outcome.CUT_OFF) or report.sent < self._doubt_until:
+            self._guard(transfer, job, report)
+        if outcome in (Outcome.TIMEOUT, Outcome.GARBLED, Outcome.MISMATCH):
+            health.waited_in_vain()
+        if transfer.failures == 1 or transfer.oddity:  # it is named only if every try shows one
+            transfer.oddity = oddities.explain(job.request, report.data, self._link.framing)
+        if outcome is Outcome.TIMEOUT and unit.trial is None:
+            unit.advice = transfer.oddity or self._advice(unit, report)
+            was_conclusive, asked = health.conclusive, self._request_end(job, report)
+            health.missed(asked, report.ended, disturbed=self._disturbed_at > health.since)
+            if health.conclusive and not was_conclusive and health.fixed is None:
+                unit.guard.be_wary(report.ended)
+        if health.offline:
+            self._put_off_probe(unit, report)
+
+    def give_up_on(self, unit: Unit, report: Report) -> None:
+        """Take the unit offline."""
+        unit.health.offline = True
+        self.offline.add(unit)
+        log.warning("%s is offline; %s", unit.label, unit.advice)
+        self._put_off_probe(unit, report)
+        self._on_change(unit, report.ended)
+
+    def jammed(self, report: Report) -> None:
+        self.warn(self._name, f" is never quiet: {BABBLING}", report.ended)
+
+    def unrouted(self, unit: Unit, now: float) -> None:
+        if unit.trial is None:
+            self.warn(unit.label, f": {UNROUTED}", now)
+
+    def warn(self, who: str, what: str, now: float, *, kind: str | None = None) -> None:
+        """Say it when it starts, and again only after it had stopped."""
+        key = who + (kind or what)
+        if now > self._warned_at.get(key, -math.inf) + WARN_EVERY:
+            log.warning("%s%s", who, what)
+        self._warned_at[key] = now
+
+    # Bytes that answer nothing in flight
+
+    def sighted(self, report: Report) -> None:
+        if report.outcome is not Outcome.NOISE or len(report.data) > GLITCH:
+            self._disturbed_at = report.ended
+        if report.outcome is Outcome.NOISE:
+            self._meter.noise_bytes += len(report.data)
+            return
+        self._meter.stray_frames += 1
+        self._last_stray, unit = report.data, self._units.get(report.data[0])
+        if report.outcome is Outcome.STRAY_REQUEST:
+            self.warn(self._name, f": {SECOND_MASTER}", report.ended)
+        elif unit is None:
+            return
+        elif asked := unit.guard.explain(report.data, report.ended):
+            unit.late_replies += 1
+            if self.behind_gateway:
+                self._orphan(unit, asked[-1], report)
+            else:
+                self._late(unit, asked, report)
+        elif self._is_second_answer(report):
+            unit.doubled_until = report.ended + DOUBLED_FOR
+            unit.listen = max(LISTEN, HEADROOM * (report.ended - self._last_answer_at))
+            self.warn(unit.label, " answers twice: two devices share its address", report.ended)
+
+    def _late(self, unit: Unit, asked: list[Unanswered], report: Report) -> None:
+        health = unit.health
+        least = max(report.first - asked[-1].ended, 0.0)
+        # A device that queues requests begins on the next one when it has answered the last.
+        began = next((e.ended for e in asked if e.ended > health.heard_at), health.heard_at)
+        most = max(report.first - began, 0.0)
+        self._timed(unit, least, most)
+        self._expect_more(unit, most, 1, report)
+        if most > self._link.late_window:  # new requests would only lengthen its queue
+            unit.ready_at = max(unit.ready_at, report.ended + HEADROOM * min(most, LONGEST_PEAK))
+        if report.ended < unit.doubled_until:
+            unit.doubled_until = report.ended + DOUBLED_FOR
+        elif len(asked) == 1:
+            unit.measured(least, is_read=asked[0].request.is_read)
+        self._heard(unit, report.ended)
+
+    def _orphan(self, unit: Unit, asked: Unanswered, report: Report) -> None:
+        """The gateway took longer than we waited."""
+        took = min(1.2 * (report.first - asked.ended), LONGEST_GATEWAY_WAIT)
+        if report.data[1] & 0x80 and report.data[2] == TARGET_SILENT:
+            self.gateway_wait = max(self.gateway_wait, took)
+            for each in self._units.values():
+                each.health.gateway_wait = self.gateway_wait
+        else:
+            unit.health.own.add(report.first - asked.ended)
+            self._heard(unit, report.ended)
+
+    def _is_second_answer(self, report: Report) -> bool:
+        recent = report.ended < self._last_answer_at + self._link.late_window
+        request = None if self.behind_gateway else self._last_request
+        return recent and request is not None and could_answer(report.data, request)
+
+    # What follows from these
+
+    def _weigh(self, transfer: Transfer, job: Job, report: Report) -> tuple[bool, bool]:
+        """For a unit with unanswered requests: whether the reply is surely to this transfer, and
+        whether it is surely to this try. If not, the reply to this try may be still to come."""
+        unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
+        strict = report.outcome is Outcome.EXCEPTION
+        trusted = guard.blocked_until(transfer.serial, job.request, strict=strict) <= sent
+        # A unit that was never heard may be of any speed.
+        owed = guard.owed(transfer.serial, sent if unit.health.heard else sent - MEMORY)
+        sure = trusted and not owed
+        if not sure or sent < unit.doubled_until:
+            self._guard(transfer, job, report)
+        if owed:
+            most = report.first - max(owed[0].ended, unit.health.heard_at)
+            self._timed(unit, 0.0, most)
+            self._expect_more(unit, most, len(owed), report)
+        elif sure:
+            guard.answered(job.request)
+        return trusted, sure
+
+    def _expect_more(self, unit: Unit, each: float, replies: int, report: Report) -> None:
+        """So many replies may still be queued in the unit, and take up to so long `each`."""
+        unit.guard.extend(report.ended + HEADROOM * min(each * replies, LONGEST_PEAK))
+        self._doubt_until = max(self._doubt_until, unit.guard.until)
+
+    def _timed(self, unit: Unit, least: float, most: float = 0.0) -> None:
+        """A reply took at `least` so long, and perhaps up to `most`."""
+        health, window = unit.health, self._link.late_window
+        health.own.add(min(least, most) if most else least)
+        if most > window:
+            health.guess = min(most, LONGEST_PEAK)
+        if least > window and not unit.known_slow and not self.behind_gateway:
+            unit.known_slow = True
+            widened = "its window is" if health.fixed else "its window and timeout are"
+            log.warning(
+                "%s took %.1f s or more to reply, beyond late_window (%g s), so %s widened; "
+                "set late_window above its slowest reply",
+                *(unit.label, least, window, widened),
+            )
+
+    def _heard(self, unit: Unit, now: float) -> None:
+        if unit.health.answered(now):
+            self.offline.discard(unit)
+            log.warning("%s is back online", unit.label)
+            self._on_change(unit, now)
+
+    def _guard(self, transfer: Transfer, job: Job, report: Report) -> None:
+        unit, ended = transfer.unit, self._request_end(job, report)
+        expected = 0.0 if self.behind_gateway else max(job.timeout, job.patience)
+        window = max(self._link.late_window, 2 * expected, 2 * unit.health.slowest)
+        # The window is for the reply's start; the link may then hold its bytes back.
+        until = (report.ended if self.behind_gateway else ended) + window + self._link.allowance
+        unit.guard.add(Unanswered(transfer.serial, job.request, ended, until))
+        self._doubt_until = max(self._doubt_until, until)
+
+    def _put_off_probe(self, unit: Unit, report: Report) -> None:
+        spacing, now = 0.0, report.ended
+        if self.behind_gateway:
+            if any(each.health.heard and not each.health.offline for each in self._units.values()):
+                round_of_probes = len(self.offline) * (now - report.sent)
+                spacing = min(round_of_probes / GATEWAY_PROBE_SHARE, LAST_GATEWAY_PROBE)
+        elif self._meter.recent_demand(now) > BUSY_LINE:
+            round_of_probes = len(self.offline) * (unit.health.timeout() + 8 * self._character)
+            spacing = min(round_of_probes / PROBE_SHARE, LAST_PROBE)
+        unit.health.put_off_probe(now, spacing)
+
+    def _advice(self, unit: Unit, report: Report) -> str:
+        """What to do about the unit's silence."""
+        if self.behind_gateway and report.data[2:3] == bytes([TARGET_SILENT]):
+            return f"the gateway heard nothing from it (exception {TARGET_SILENT}); {SILENT}"
+        if self._last_request is None and (mode := oddities.wrong_mode(self._link)):
+            return f"{mode}; otherwise {SILENT}"
+        if unit.written_at >= unit.health.heard_at > report.sent - AFTER_WRITE:
+            return f"it fell silent after a write, so it may need `pause_after_write`; or {SILENT}"
+        return SILENT
+
+    def _request_end(self, job: Job, report: Report) -> float:
+        return report.sent + len(job.request.frame) * self._character
+
+
+def _look_alike(one: Request, other: Request) -> bool:
+    return one.is_read and one.frame[:2] == other.frame[:2] and one.reply_size == other.reply_size
