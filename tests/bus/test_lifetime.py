@@ -113,8 +113,10 @@ def test_asyncios_own_cancellation_still_lets_the_checksum_through(host):
 @virtual
 async def test_the_trace_shows_each_frame_with_its_gap_and_meaning(caplog):
     line = plain_line()
-    with caplog.at_level(logging.DEBUG, "rtubus.trace"):
-        async with rtubus.open_bus(line) as bus:
+    async with rtubus.open_bus(line) as bus:
+        await bus.read(1, 9)  # the first read on a port listens for a second reply
+        line.clear_log()
+        with caplog.at_level(logging.DEBUG, "rtubus.trace"):
             await bus.read(1, 0x19, 2)
             line.faults.script("flip")
             await bus.read(1, 0)

@@ -130,16 +130,19 @@ async def test_replies_that_stay_damaged_give_no_partial_data(kind):
 
 
 @virtual
-async def test_a_wrong_write_echo_is_retried_only_where_that_is_safe():
+async def test_a_write_acknowledged_with_odd_fields_is_sent_once_and_verify_settles_it():
     line = controller_line()
     async with rtubus.open_bus(line) as bus:
         oven = bus.device(1, "km5")
         line.faults.script("wrong_echo")
-        await oven.write("ti", 7)
+        assert await oven.write("ti", 6, verify=True) == "written"
+        line.faults.script("wrong_echo")
+        with pytest.raises(rtubus.OutcomeUnknown, match="the acknowledgement holds"):
+            await oven.write("ti", 7)
         line.faults.script("wrong_echo")
         with pytest.raises(rtubus.OutcomeUnknown, match="does not fit"):
             await bus.write(1, 0x283C, 8)
-    assert [values for *_, values in writes(line)] == [(7,), (7,), (8,)]
+    assert [values for *_, values in writes(line)] == [(6,), (7,), (8,)]
 
 
 def test_a_bit_flipped_in_one_reply_of_a_hundred_costs_under_3_percent():
@@ -180,8 +183,10 @@ async def test_an_echo_never_passes_as_the_acknowledgement_of_a_first_write(echo
 
 @virtual
 async def test_an_exception_ends_the_wait_at_once_and_shows_that_the_unit_lives():
-    line = plain_line()
+    line = plain_line(2)
     async with rtubus.open_bus(line) as bus:
+        await assert_reads_right(bus, 2, 0)
+        line.clear_log()
         line.faults.script("exception", code=0x55)
         with pytest.raises(rtubus.Refused) as refused:
             await bus.read(1, 0, 100)
@@ -221,6 +226,7 @@ async def test_busy_is_retried_later_a_bounded_number_of_times():
 async def test_a_line_that_others_hold_fails_calls_in_bounded_time_and_recovers(kind, cause):
     line = plain_line(2)
     async with rtubus.open_bus(line) as bus:
+        await together(bus.read(1, 0), bus.read(2, 0))
         line.faults.script(kind, duration=math.inf)
         with trio.fail_after(10):
             errors = await together(bus.read(1, 0), bus.read(2, 0))

@@ -52,6 +52,7 @@ async def test_the_earliest_deadline_goes_first():
     line = controller_line(21)
     async with rtubus.open_bus(line) as bus:
         *slow, fast = declare(bus, line)
+        await fast.read("pv")  # the first read on a port listens for a second reply
         async with bus.poll(slow, every=5), bus.poll(fast, ["pv"], every=0.05) as stream:
             await anyio.sleep(0.04)
             times = [reading.time for reading in await collect(stream, 11)]

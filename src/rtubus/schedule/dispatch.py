@@ -298,7 +298,8 @@ class Dispatcher:
                 self.release(each)
 
     def _sighted(self, report: Report) -> None:
-        self.watch.sighted(report)
+        in_flight = next(iter(self._staged.values()), None) if report.sent else None
+        self.watch.sighted(report, in_flight.job.request if in_flight else None)
         if report.outcome is Outcome.STRAY_REPLY:
             self.reorder = True  # it may put a unit in doubt, or show that one is alive
             if (unit := self.units.get(report.data[0])) is not None and not unit.health.misses:

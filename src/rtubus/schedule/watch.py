@@ -147,7 +147,7 @@ class Watch:
 
     # Bytes that answer nothing in flight
 
-    def sighted(self, report: Report) -> None:
+    def sighted(self, report: Report, asked_now: Request | None) -> None:
         if report.outcome is not Outcome.NOISE or len(report.data) > GLITCH:
             self._disturbed_at = report.ended
         if report.outcome is Outcome.NOISE:
@@ -156,7 +156,9 @@ class Watch:
         self._meter.stray_frames += 1
         self._last_stray, unit = report.data, self._units.get(report.data[0])
         if report.outcome is Outcome.STRAY_REQUEST:
-            self.warn(self._name, f": {SECOND_MASTER}", report.ended)
+            # A reply that is off the standard can have the form of a request.
+            if not (asked_now and oddities.explain(asked_now, report.data, self._link.framing)):
+                self.warn(self._name, f": {SECOND_MASTER}", report.ended)
         elif unit is None:
             return
         elif asked := unit.guard.explain(report.data, report.ended):
@@ -172,6 +174,9 @@ class Watch:
 
     def _late(self, unit: Unit, asked: list[Unanswered], report: Report) -> None:
         health = unit.health
+        if report.ended < unit.doubled_until:  # it is the twin's, and says nothing of latency
+            unit.doubled_until = report.ended + DOUBLED_FOR
+            return
         least = max(report.first - asked[-1].ended, 0.0)
         # A device that queues requests begins on the next one when it has answered the last.
         began = next((e.ended for e in asked if e.ended > health.heard_at), health.heard_at)
@@ -180,9 +185,7 @@ class Watch:
         self._expect_more(unit, most, 1, report)
         if most > self._link.late_window:  # new requests would only lengthen its queue
             unit.ready_at = max(unit.ready_at, report.ended + HEADROOM * min(most, LONGEST_PEAK))
-        if report.ended < unit.doubled_until:
-            unit.doubled_until = report.ended + DOUBLED_FOR
-        elif len(asked) == 1:
+        if len(asked) == 1:
             unit.measured(least, is_read=asked[0].request.is_read)
         self._heard(unit, report.ended)
 
@@ -208,8 +211,10 @@ class Watch:
         """For a unit with unanswered requests: whether the reply is surely to this transfer, and
         whether it is surely to this try. If not, the reply to this try may be still to come."""
         unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
-        strict = report.outcome is Outcome.EXCEPTION
-        trusted = guard.blocked_until(transfer.serial, job.request, strict=strict) <= sent
+        strict, trusted = report.outcome is Outcome.EXCEPTION, True
+        if strict or not transfer.guarded:
+            blocked = guard.blocked_until(transfer.serial, job.request, strict=strict)
+            trusted = blocked <= sent + 1e-6  # the core rounds its times
         # A unit that was never heard may be of any speed.
         owed = guard.owed(transfer.serial, sent if unit.health.heard else sent - MEMORY)
         sure = trusted and not owed
