@@ -230,6 +230,8 @@ async def test_a_line_that_others_hold_fails_calls_in_bounded_time_and_recovers(
         line.faults.script(kind, duration=math.inf)
         with trio.fail_after(10):
             errors = await together(bus.read(1, 0), bus.read(2, 0))
+        if kind == "second_master" and errors[1] == [content(2, 0)]:
+            errors.pop()  # it fitted into a gap between the other master's frames
         for error in errors:
             assert isinstance(error, rtubus.BadReply) and cause in str(error)
         line.faults.stop()

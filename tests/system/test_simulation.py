@@ -5,7 +5,7 @@ import math
 import pytest
 
 from rtubus.schedule.guard import Guard
-from rtubus.schedule.writes.unit_queue import WriteQueue
+from rtubus.schedule.writes.backlog import Backlog
 from tests.system.ledger import Violation
 from tests.system.world import simulate
 
@@ -38,7 +38,7 @@ def test_it_catches_a_master_without_the_20_ms_rest(monkeypatch):
 
 
 def test_it_catches_a_master_that_lets_writes_overtake(monkeypatch):
-    add = WriteQueue.add
+    add = Backlog.add
 
     def add_by_priority(queue, write):
         add(queue, write)
@@ -46,5 +46,5 @@ def test_it_catches_a_master_that_lets_writes_overtake(monkeypatch):
         if len(waiting) > 2 and write.priority < waiting[-2].priority:
             waiting[-2], waiting[-1] = waiting[-1], waiting[-2]
 
-    monkeypatch.setattr(WriteQueue, "add", add_by_priority)
+    monkeypatch.setattr(Backlog, "add", add_by_priority)
     assert_caught("write out of order")

@@ -60,7 +60,7 @@ def _odd_frame(request: Request, frame: bytes) -> str | None:
             f"the reply came from unit {frame[0]}; the device may just have taken that address, "
             "or it answers every address with its own"
         )
-    if request.is_read and frame[2:4] == (len(frame) - 6).to_bytes(2) and len(frame) > 6:
+    if request.is_read and len(frame) > 6 and frame[2:4] == (len(frame) - 6).to_bytes(2):
         return "the reply's byte count takes two bytes, which is off the standard and not supported"
     if not request.is_read and frame[1] == request.function and frame[2:6] != request.frame[2:6]:
         return (
