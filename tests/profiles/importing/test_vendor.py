@@ -75,6 +75,8 @@ def test_options_replace_assumptions(imported):
         ("Register,Address", "3000,2999", None, ("holding", 2999)),
         ("Register,Offset", "30013,12", None, ("input", 12)),
         ("Register,Address", "30013,0x000C", "reference", ("input", 12)),
+        ("ID", "5", "wire", ("holding", 5)),
+        ("ID,Address", "6,5", "one-based", ("holding", 4)),
         ("Address,Register count", "5,1", "wire", ("holding", 5)),
         ("Slave address,Start address,End address", "9,5,5", "wire", ("holding", 5)),
         ("Address,Function code", "5,04", "wire", ("input", 5)),
@@ -132,6 +134,9 @@ def test_types(imported, spellings, words, value):
         ("Gain", "10", "multiply", 5000),
         ("SF", "-2", "power", 5),
         ("Divisor", "3", None, 500 / 3),
+        ("Division factor", "10", None, 50),
+        ("Formula", "raw / 10", None, 50),
+        ("Transform", "scale(0.5)", None, 250),
         ("Decimals", "2", None, 5),
         ("Resolution", "0.5 V", None, 250),
         ("Unit", "0.1V", None, 50),
@@ -149,10 +154,25 @@ def test_scales(imported, header, cell, factors, value):
     assert found.value("a", "01F4") == value
 
 
-@pytest.mark.parametrize("factor", ["10", "x100", "-1"])
+@pytest.mark.parametrize("factor", ["10", "x100", "-1", "10\n2,c,100\n3,d,0.1"])
 def test_it_asks_what_a_factor_does_that_could_be_a_divisor(imported, factor):
     with pytest.raises(ConfigError, match=r"--factors: multiply if .*; divide if"):
         imported(f"Address,Name,Scale\n0,a,1\n1,b,{factor}")
+
+
+@pytest.mark.parametrize(
+    ("header", "cell", "words"),
+    [
+        ("Byte order", "DCBA", "0403 0201"),
+        ("Word order", "little", "0304 0102"),
+        ("Word swap", "yes", "0304 0102"),
+        ("Word swap", "no", "0102 0304"),
+        ("Byte swap", "TRUE", "0201 0403"),
+    ],
+)
+def test_a_row_may_give_its_own_order(imported, header, cell, words):
+    found = imported(f"Address,Name,Size,{header}\n0,a,u32,{cell}")
+    assert found.value("a", words) == 0x01020304 and "order" not in found.assumed
 
 
 def test_a_thousands_mark_is_told_by_the_other_numbers(imported):
@@ -183,6 +203,8 @@ def test_a_factor_may_name_the_row_that_holds_its_power_of_ten(imported):
         ("Factor", "5,see note", "not a number"),
         ("Unit", "5,V*10", "times or divided by"),
         ("Unit,Factor", "5,0.1 V,0.01", "different scales"),
+        ("Formula", "5,raw * 2 - 40", "not a plain factor"),
+        ("Swap", "5,yes", "write ABCD"),
         ("Endianness", "5,little", "write ABCD"),
     ],
 )

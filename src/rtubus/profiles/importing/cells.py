@@ -12,6 +12,8 @@ from rtubus.profiles.importing.listing import Unfit, order_keys
 from rtubus.profiles.values import DataType, Table
 
 _NOTHING = {"", "-", "--", "---", "/", "\\", "n/a", "na", "n.a.", "none", "null", "#n/a"}
+_YES = ("1", "true", "yes", "y", "x", "ja", "wahr", "oui", "✓", "√")
+_NO = ("0", "false", "no", "n", "nein", "falsch", "non")
 _NUMBER = r"[+-]?(?:\d[\d.,' ]{0,30}|[.,]\d{1,30})(?:e[+-]?\d{1,2})?"
 _GROUPED = r"[+-]?[1-9]\d{0,2}(?:%s\d{3})+"
 
@@ -122,6 +124,18 @@ def factor(cell: str, mark: str) -> tuple[Fraction, bool]:
     return number(re.sub(r"^[x*\xd7]\s*|\s*[x*\xd7]$", "", cell, flags=re.I), mark), False
 
 
+def formula(cell: str, mark: str) -> Fraction:
+    """The scale in a formula that does nothing else: "raw / 10", "x * 0.5" or "scale(0.1)"."""
+    text = cell.casefold().replace(" ", "")
+    if found := re.fullmatch(
+        r"scale\(([\d.e-]+)\)|(?:raw|x|value)\*([\d.,]+)|\*?(0[.,]\d+|1)", text
+    ):
+        return number(found[1] or found[2] or found[3], mark)
+    if found := re.fullmatch(r"(?:raw|x|value)?(/[\d.,]+)", text):
+        return factor(found[1], mark)[0]
+    raise Unfit(f"the formula {cell[:40]!r} is not a plain factor")
+
+
 def unit(cell: str, mark: str) -> tuple[str, Fraction]:
     """A unit, and the factor within it: "0.1 V", "1/10 V" and "V/10" are all tenths of a volt."""
     text = re.sub(r"^\[(.*)\]$", r"\1", cell)
@@ -168,9 +182,11 @@ def data_type(cell: str) -> Type:
     raise Unfit(f"the type {cell[:40]!r} is not known")
 
 
-def order(cell: str, *, of_words: bool) -> dict[str, Any]:
-    """`of_words` says that the column is about words alone, which settles what "little" means."""
-    text = _squeezed(cell)
+def order(cell: str, header: str) -> dict[str, Any]:
+    """ "little" and "yes" are clear only below a header that says what is swapped."""
+    text, of_words = _squeezed(cell), re.search("word|mixed", header) and "byte" not in header
+    if re.search("swap|mixed", header) and text in _YES + _NO:
+        text = "ab" if text in _NO else "cdab" if of_words else "ba" if "byte" in header else text
     if of_words and text in ("little", "littleendian", "le"):
         text = "cdab"
     if not (known := _find(_ORDERS, text)):
@@ -205,11 +221,9 @@ def access(cell: str) -> str:
 
 
 def truth(cell: str) -> bool:
-    if cell.casefold() in ("1", "true", "yes", "y", "x", "ja", "wahr", "oui", "✓", "√"):
-        return True
-    if cell.casefold() in ("0", "false", "no", "n", "nein", "falsch", "non"):
-        return False
-    raise Unfit(f"{cell[:40]!r} is neither yes nor no")
+    if cell.casefold() not in _YES + _NO:
+        raise Unfit(f"{cell[:40]!r} is neither yes nor no")
+    return cell.casefold() in _YES
 
 
 def bits(cell: str) -> tuple[int, int]:

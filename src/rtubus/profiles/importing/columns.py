@@ -15,12 +15,13 @@ from rtubus.profiles.importing.sheet import Row
 _HEADERS = {
     "device": r"^(slave|unit|device|station|server) ?(id|address|number|no)$|^slave$",
     "unread": r"\b(end|last|default|bacnet|example)\b|(unit|units) details",
-    "order": r"\b(word|byte) ?order\b|endian",
+    "order": r"\b(word|byte) ?order\b|endian|\bswap",
     "function": r"\bfunction|\bfunktion|\bfcs?\b|\bfunc\b",
     "size": r"\b(size|length|len|count|quantity|qty|words|bytes|width|lange|anzahl)\b"
     r"|^((number|no|num|nr) (of )?)?(regs|registers)$|^(number|no|num) of\b",
     "decimals": r"\bdecimals\b|\bdecimal (places|points?)|nachkomma|^dp$",
-    "divisor": r"\b(divisor|divider|divide|teiler)\b",
+    "divisor": r"\b(divisor|divider|divide|division|teiler)\b",
+    "formula": r"\b(formula|transform|conversion|calculation|equation|formel|umrechnung)\b",
     "step": r"\b(resolution|auflosung)\b",
     "factor": r"\b(factor|scale|scalefactor|scaling|gain|multiplier|mult|coefficient|ratio|sf"
     r"|faktor|skalierung|facteur|escala)\b",
@@ -28,20 +29,20 @@ _HEADERS = {
     "read_only": r"^read ?only$",
     "access": r"\b(access|r ?w|read write|permissions?|zugriff|acces|action)\b|^(mode|attribute)$",
     "bit": r"^bits?( (no|number|position|offset|index|range))?$",
-    "type": r"type\b|typ\b|\b(format|tipo|encoding)\b|^modbus register$",
+    "type": r"type\b|typ\b|\b(format|tipo|encoding|size)\b|^modbus register$",
     "table": r"type\b|typ\b|\b(table|area|space|object|bank)\b",
     "name": r"name\b|\b(label|tag|symbol|mnemonic|nom|nombre|nome)\b",
     "address": r"\b(address|addr|adr|adresse|registeradresse|registers?|reg|registre|registro"
-    r"|direccion|indirizzo|offset|reference|pdu)\b|^(hex|dec|decimal)$",
+    r"|direccion|indirizzo|offset|reference|pdu)\b|^(hex|dec|decimal|id)$",
     "offset": r"^(value )?offset$",
     "unit": r"\b(units?|uom|einheit|unite|unidad|unita)\b",
     "minimum": r"^min(imum)?\b",
     "maximum": r"^max(imum)?\b",
     "values": r"\b(range|values|enum|enumeration|options|states|wertebereich)\b",
-    "title": r"^(parameter|variable|signal|point|item|measurement|bezeichnung|designation"
+    "title": r"^(title|parameter|variable|signal|point|item|measurement|bezeichnung|designation"
     r"|register|data point|datenpunkt|content)s?$",
     "description": r"\b(description|desc|meaning|definition|beschreibung|descripcion|descrizione)\b"
-    r"|^function$",
+    r"|^(function|info)$",
     "remark": r"\b(notes?|remarks?|comments?|bemerkung|kommentar)\b",
 }
 _ADDRESS = re.compile(r"(0x|\$|&h|16#|\d[x:])?[\da-f]*\d[\da-f]*h?\b(?! +[a-z]{3})|0x[a-f]+", re.I)
@@ -175,6 +176,8 @@ def _fit(role: str, sample: list[str]) -> float:
     if role not in _CHECKS or not sample:
         return 0.5
     fitting = 0
+    if role == "name" and 2 * len(set(sample)) < len(sample):  # It names groups, and not rows.
+        return 0
     for cell in sample:
         try:
             _CHECKS[role](cell)
@@ -201,6 +204,8 @@ def _assign(section: Section) -> None:
             section.addresses.append(column)
         else:
             claims.append((fits[role] if sample else 0, role, column))
+    if any(column.words != "id" for column in section.addresses):  # Then it only counts the rows.
+        section.addresses = [column for column in section.addresses if column.words != "id"]
     for _, role, column in sorted(claims, key=lambda claim: -claim[0]):
         if role not in ("unread", "address") and role not in section.columns:
             section.columns[role] = column

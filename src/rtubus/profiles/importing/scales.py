@@ -25,15 +25,16 @@ class Scales:
 
     def _evident(self) -> str:
         """Vendors write both 0.1 and 10 for tenths, and some write -1."""
-        found = set()
+        listed = []
         for text in self._section.all("factor"):
             with suppress(Unfit):
                 factor, settled = cells.factor(text, self._mark)
-                found |= set() if settled else {factor}
-        if found <= {0, 1}:
+                listed += [] if settled else [factor]
+        if (found := set(listed)) <= {0, 1}:
             return "multiply"
         header = self._section.columns["factor"].header
-        if any(0 < abs(factor) < 1 for factor in found):
+        fractions = sum(0 < abs(factor) < 1 for factor in listed)
+        if fractions and fractions >= sum(abs(factor) > 1 for factor in listed):
             self._listing.assume(
                 f"A value is its register multiplied by {header}. If it is divided by it, give "
                 "--factors divide."
@@ -88,6 +89,8 @@ class Scales:
         if text := cell(row, "divisor"):
             factor, settled = cells.factor(text, self._mark)
             scales.append(factor if settled else _inverse(factor))
+        if text := cell(row, "formula"):
+            scales.append(cells.formula(text, self._mark))
         # Beside a factor, these two say how to show a value. A float has its own decimals.
         if self._section.columns.keys() & {"factor", "divisor"} or "float" in data_type:
             return scales
@@ -107,6 +110,8 @@ class Scales:
                 cells.number(cell(row, "maximum"), self._mark),
             )
         except Unfit:
+            return None
+        if ends[0] == ends[1] == 0:  # That is how some lists say that there is none.
             return None
         if keys["scale"] != 1:
             self._listing.assume("Ranges are in a value's own unit, and not in raw counts.")

@@ -59,7 +59,7 @@ class _Reader:
         self._last_place: Place | None = None
         if section.unread:
             headers = ", ".join(column.header[:40] for column in section.unread[:20])
-            listing.assume(f"These columns change no value, and were not read: {headers}.")
+            listing.assume(f"No value depends on these columns, which were not read: {headers}.")
 
     def read(self, heading: Table | None) -> Table | None:
         """Enter every row. `heading` is the table that the latest title names, and is returned."""
@@ -182,7 +182,7 @@ class _Reader:
         stated = self._stated_size(row, place)
         family, size, keys = kind or ("integer", None, {})
         if text := self._section.cell(row, "order"):
-            keys = cells.order(text, of_words="word" in self._section.columns["order"].words)
+            keys = cells.order(text, self._section.columns["order"].words)
         if family == "text":
             return keys | {"type": "text", "registers": self._text_registers(size, stated)}
         field = self._field(row, place, family)
