@@ -51,6 +51,7 @@ def test_dots_in_text_and_comments_are_no_nesting(tmp_path):
             f"a: &a {'[' * 15}{']' * 15}\nb: {'[' * 15}*a{']' * 15}", "deep", id="deep alias"
         ),
         pytest.param("a: 1\n b: 2", "x.yaml:2: not valid YAML", id="syntax"),
+        pytest.param("a:\n\t- b", "use plain spaces", id="tab"),
         pytest.param("a: *nowhere", "not valid YAML", id="no anchor"),
     ],
 )

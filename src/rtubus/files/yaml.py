@@ -42,8 +42,12 @@ def parse_yaml(text: str, path: str) -> Any:
     except yaml.YAMLError as error:
         mark = getattr(error, "problem_mark", None)
         reason = getattr(error, "problem", None) or str(error).partition("\n")[0]
-        place = f"{path}:{mark.line + 1}" if mark else path
-        raise ConfigError(f"{place}: not valid YAML ({reason[:200]})") from None
+        if mark is None:
+            raise ConfigError(f"{path}: not valid YAML ({reason[:200]})") from None
+        line = "".join(text.split("\n")[mark.line :][:1])[:80]
+        message = f"{path}:{mark.line + 1}: not valid YAML ({reason[:200]}) in {line!r}"
+        hint = "; use plain spaces" * ("\t" in line or "\xa0" in line)
+        raise ConfigError(message + hint) from None
 
 
 def _check_size(events: Any, path: str) -> None:

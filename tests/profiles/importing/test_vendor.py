@@ -287,7 +287,8 @@ def test_a_code_page_is_assumed_aloud_or_given(imported):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("", "found no table"),
+        ("", "the file is empty"),
+        ("Address;Name\n0;Напряжение".encode("cp1251"), "give --encoding"),
         ("1,2,3\n4,5,6", "found no table"),
         ("Address,Name,Type\n0,a,DATE", "no row of it makes a point\nline 2"),
         ('Address,Name\n0,"a\n1,b\n', ":2: a quote opens here"),

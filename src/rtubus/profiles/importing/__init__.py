@@ -5,6 +5,7 @@ profile's own checks judge them, and writes the text.
 """
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 from rtubus.errors import ConfigError
@@ -17,6 +18,8 @@ __all__ = ["Draft", "Options", "import_list"]
 
 _WHAT = "register list"
 _WORKBOOK = re.compile(r"\.(xls[xmb]?|ods|numbers|pdf|docx?)$", re.I)
+# Other scripts come out as runs of accents, and damaged UTF-8 as pairs that start with Â or Ã.
+_NOT_WESTERN = re.compile(r"[^\0-\x7f\xa0]{4}|[ÂÃ][\xa0-\xbf]")
 _PROGRAMS = (telegraf, home_assistant, modpoll)
 
 
@@ -46,11 +49,12 @@ def _text(listing: Listing, encoding: str | None) -> str:
         if _WORKBOOK.search(path):
             raise ConfigError(f"{error}. Save the table from a spreadsheet as CSV") from None
         raise
+    if not text.strip():
+        raise listing.refusal("the file is empty")
     if UNKNOWN_CHARACTER not in text:
         return text
-    try:
-        text = read_text(path, _WHAT, "cp1252")
-    except ConfigError:
-        raise listing.refusal("its code page is unclear; give one, as in --encoding gbk") from None
-    listing.assume("The text is in Windows code page 1252. If names look wrong, give --encoding.")
-    return text
+    with suppress(ConfigError):
+        if not _NOT_WESTERN.search(text := read_text(path, _WHAT, "cp1252")):
+            listing.assume("The text is in code page 1252. If names look wrong, give --encoding.")
+            return text
+    raise listing.refusal("its code page is unclear; save it as UTF-8, or give --encoding")

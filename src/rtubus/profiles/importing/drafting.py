@@ -2,6 +2,7 @@
 
 import re
 import textwrap
+import unicodedata
 from dataclasses import dataclass
 from fractions import Fraction
 from pathlib import Path
@@ -137,6 +138,7 @@ def _number(number: Fraction | float, *, ratio: bool = False) -> int | float | s
 
 def _slug(label: str) -> str:
     """A name that needs no quotes in a shell, and that cannot be taken for an address."""
+    label = unicodedata.normalize("NFC", label)
     if not re.fullmatch(r"\w[\w.-]*", label):
         label = "_".join(re.findall(r"[^\W_]+", label.lower()))
     if not label or re.fullmatch(r"[\d_.-]+|0x[\da-f]+", label, re.I):

@@ -83,7 +83,7 @@ class _Entity:
     def __init__(
         self, keys: YamlTable, listing: Listing, read: set[tuple[Device, Table, int]]
     ) -> None:
-        self.label = str(keys.get("name", ""))
+        self.label = str(keys.get("name") or "")
         self._keys = keys
         self._listing = listing
         self._read = read
