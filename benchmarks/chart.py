@@ -9,16 +9,18 @@ import matplotlib
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
-from benchmarks.roster import OURS
+from benchmarks.roster import OURS, RELEASED
 
 BLUE, GREY, ORANGE = "#1f66b0", "#9aa3b1", "#d9803f"
 PANELS = (
     ("limit-38400", "share", "Share of the legal limit at 38400 baud (%)", ".1f"),
     ("limit-38400", "cpu", "CPU for each read (ms; less is better)", ".2f"),
     ("busy-thread", "share", "Share of the limit beside a spinning thread (%)", ".1f"),
-    ("dead", "share", "Good reads with 3 of 32 units dead (% of healthy)", ".1f"),
-    ("refresh", "seconds", "Refreshing 32 controllers, 3 dead (s; less is better)", ".2f"),
     ("busy-loop", "share", "Share of the limit, loop blocked half the time (%)", ".1f"),
+    ("outage", "unread", "Longest unread as 8 of 32 lose power (s; less is better)", ".2f"),
+    ("absent", "seconds", "Starting with 10 of 128 absent (s; less is better)", ".2f"),
+    ("lossy-lost", "rate", "Good reads a second, one reply in 11 lost", ".1f"),
+    ("dead", "share", "Good reads with 3 of 32 units dead (% of the limit)", ".1f"),
 )
 
 
@@ -26,17 +28,18 @@ def draw(results: dict) -> Figure:
     """Bars are medians from zero, and whiskers run from the least round to the most."""
     panels = [panel for panel in PANELS if panel[0] in results["tables"]]
     if not panels:
-        raise ValueError("it holds none of the cases limit, busy, dead and refresh")
+        raise ValueError("it holds none of the cases limit, busy, outage, absent, lossy and dead")
     rows = (len(panels) + 1) // 2
     figure = Figure(figsize=(12, 0.7 + 2.7 * rows), layout="constrained")
     for index, (name, key, title, style) in enumerate(panels, 1):
         axes = figure.add_subplot(rows, 2, index)
-        table = results["tables"][name]["rows"]
+        measured = results["tables"][name]["rows"].items()
+        table = {label: rounds for label, rounds in measured if not label.startswith(RELEASED)}
         for row, (label, rounds) in enumerate(table.items()):
             values = [figures[key] for figures in rounds]
-            cut = any(figures["early"] for figures in rounds)
+            cut = any(figures.get("early") for figures in rounds)
             colour = ORANGE if cut else BLUE if label in OURS else GREY
-            median = statistics.median(values)
+            median = (statistics.fmean if name == "dead" else statistics.median)(values)
             axes.barh(row, median, color=colour, hatch="//" * cut, edgecolor="white")
             axes.plot([min(values), max(values)], [row, row], color="black", linewidth=1)
             axes.annotate(

@@ -11,6 +11,7 @@ Functions that are sent to the simulator must be defined at the top of a module.
 import gc
 import multiprocessing
 import signal
+import time
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
 from multiprocessing.connection import Connection
@@ -98,6 +99,14 @@ class RemoteLine:
         """Timed by `time.monotonic`. This holds the simulator up, so stop the master first."""
         return self.call(_requests)
 
+    def take_requests(self) -> list[SeenRequest]:
+        """`requests` since the last call."""
+        return self.call(_take_requests)
+
+    def switch(self, units: tuple[int, ...], *, online: bool) -> float:
+        """Give units their power or take it, all at once. Returns the time."""
+        return self.call(_switch, units, online)
+
     def set_device(self, unit: int, **attributes: Any) -> None:
         """Change attributes of a `sim.Device`, such as `online` or `latency`."""
         self.call(_set_device, unit, attributes)
@@ -156,6 +165,19 @@ def _statistics(host, ports, indexes):
 
 def _requests(port):
     return port.line.requests
+
+
+def _take_requests(port):
+    requests = port.line.requests
+    port.line.clear_log()
+    return requests
+
+
+def _switch(port, units, online):
+    for device in port.line.devices:
+        if device.unit in units:
+            device.online = online
+    return time.monotonic()
 
 
 def _set_device(port, unit, attributes):

@@ -1,4 +1,4 @@
-"""What is on the line and what the masters are asked to read: km5 registers that hold still."""
+"""What is on the line and what the masters are asked to read: the registers of km5s."""
 
 from dataclasses import dataclass, replace
 
@@ -8,7 +8,7 @@ from rtubus.sim import Line, RawDevice
 from rtubus.wire.timing import Timing
 
 LATENCY = 0.005
-DEAD = (8, 16, 24)
+FAULT_EVERY = 11
 
 FIELDS = {
     field.name: field
@@ -43,21 +43,51 @@ def raw_value(unit: int, field: Field) -> int:
     return unit * 20 + field.address - 300 if field.decimals else unit % 2
 
 
+class Oven(RawDevice):
+    """Its `pv` changes with every read, so that no master can live on what it decoded before."""
+
+    def __init__(self, unit: int) -> None:
+        profile = load_profile("km5")
+        holding = dict.fromkeys(profile.readable(), 0)
+        for field in FIELDS.values():
+            for address in profile.point(field.name).addresses:
+                holding[address] = raw_value(unit, field)
+        super().__init__(unit, latency=LATENCY, holding=holding, max_read=profile.max_read)
+        self._pv = profile.point("pv").addresses
+
+    def _read(self, function, address, count, now):
+        for each in self._pv:
+            self.holding[each] ^= 1
+        return super()._read(function, address, count, now)
+
+
 @dataclass(frozen=True)
 class Workload:
     """Every unit's `points`, read over and over.
 
     Peers send one frame for each run of addresses in `blocks`, or else one for each point.
+
+    Attributes:
+        dead: Units with no power; with `starts_alive`, the case takes it from them later.
+        period: The seconds from one sweep to the next, or 0 for no pause.
+        write_every: The mean seconds between urgent writes, or 0 for none.
+        declared: Whether rtubus is told the units' profile even for plain reads.
+        fault: What every 11th reply meets.
+        sleeps: Whether the simulator hands over each byte by itself, and sleeps in between.
+        disturbance: Other work in the master's process: "thread" or "loop".
     """
 
     baud: int = 38400
     units: int = 32
-    lines: int = 1
     points: tuple[str, ...] = SIXTEEN
     blocks: tuple[range, ...] = (range(1, 17),)
     dead: tuple[int, ...] = ()
-    flip_every: int = 0
-    retries: int = 0
+    starts_alive: bool = False
+    period: float = 0.0
+    write_every: float = 0.0
+    declared: bool = False
+    fault: str = ""
+    sleeps: bool = False
     disturbance: str = ""
 
     def but(self, **changes) -> "Workload":
@@ -69,37 +99,56 @@ class Workload:
         return 1 / Timing(self.baud).exchange(8, 5 + 2 * 16, LATENCY)
 
     @property
-    def leaves_a_core(self) -> bool:
-        """Whether the master is light enough for the simulator to have one of two cores."""
-        return self.disturbance != "thread"
+    def simulator_spins(self) -> bool:
+        """Whether the simulator may have one of two cores to itself."""
+        return self.disturbance != "thread" and not self.sleeps
+
+    @property
+    def warm_up(self) -> int:
+        """The requests before a master is measured. The first to each unit costs the most."""
+        return 8 if self.disturbance else self.frames_per_sweep + 8
+
+    @property
+    def settling(self) -> float:
+        """The seconds that a master works before each window."""
+        return 0.04 + 1.5 / self.limit
 
     @property
     def frames_per_sweep(self) -> int:
         return self.units * len(self.blocks or self.points)
 
     def line(self) -> Line:
-        profile, devices = load_profile("km5"), []
-        for unit in range(1, self.units + 1):
-            holding = dict.fromkeys(profile.readable(), 0)
-            for field in FIELDS.values():
-                for address in profile.point(field.name).addresses:
-                    holding[address] = raw_value(unit, field)
-            device = RawDevice(unit, latency=LATENCY, holding=holding, max_read=profile.max_read)
-            device.online = unit not in self.dead
-            devices.append(device)
-        line = Line(devices, baud=self.baud, log=100_000)
-        if self.flip_every:
-            line.faults.script("flip", every=self.flip_every)
+        ovens = [Oven(unit) for unit in range(1, self.units + 1)]
+        for oven in ovens:
+            oven.online = self.starts_alive or oven.unit not in self.dead
+        line = Line(ovens, baud=self.baud, **{"granularity": 0} if self.sleeps else {})
+        if self.fault:
+            line.faults.script(self.fault, every=FAULT_EVERY)
         return line
 
-    def task(self, ports: list[str]) -> Task:
+    def task(self, port: str) -> Task:
         fields = [FIELDS[name] for name in self.points]
         spans = self.blocks or [range(field.address, field.address + 1) for field in fields]
         blocks = []
         for unit in range(1, self.units + 1):
             for span in spans:
                 inside = tuple(field for field in fields if field.address in span)
-                values = [field.decode(raw_value(unit, field) & 0xFFFF) for field in inside]
+                values = tuple(
+                    [
+                        f.decode(raw_value(unit, f) & 0xFFFF ^ (odd and f.name == "pv"))
+                        for f in inside
+                    ]
+                    for odd in (False, True)
+                )
                 blocks.append(Block(unit, span.start, len(span), inside, values))
-        t35 = Timing(self.baud).t35
-        return Task(ports, self.baud, t35, blocks, self.dead, self.retries, self.disturbance)
+        doing = self.dead, self.period, self.write_every, self.declared, self.disturbance
+        return Task(port, self.baud, Timing(self.baud).t35, blocks, *doing)
+
+
+FIRST_FOUR = Workload(points=SIXTEEN[:4], blocks=(range(1, 5),))
+LOOP = Workload(
+    points=(
+        "pv", "active_setpoint", "power", "setpoint", "alarms", "outputs", "status", "control_mode",
+    ),
+    blocks=(range(1, 16),),
+)  # fmt: skip

@@ -32,7 +32,7 @@ def forecast(run: Run) -> Iterator[Table]:
         ],
         "Four families of controller with latencies of 3 to 30 ms; two points each second, and "
         f"the live points and a parameter every {CYCLE:g} s. The load is that of "
-        "`bus.statistics()`, over whole cycles.",
+        "`bus.statistics()`, over one cycle.",
         label="Plant",
     )
     latencies = Table(
@@ -43,26 +43,23 @@ def forecast(run: Run) -> Iterator[Table]:
         "hearing a request and in starting a reply is part of the difference.",
         label="Set to",
     )
-    cycles = max(1, round(run.seconds))
-    for _ in range(run.rounds):
-        run.wait_for_quiet()
-        for units in (24,) if run.quick else (8, 24):
-            bus = _bus(units, periodic=True)
-            with run.rig.serve(_line, units) as line, run.rig.awake():
-                first, last = anyio.run(_poll, bus, line, CYCLE, cycles * CYCLE)
-                counts = violations([], [line.statistics()])
-            busy = last.load * last.elapsed - first.load * first.elapsed
-            measured, expected = 100 * busy / (cycles * CYCLE), 100 * forecast_bus(bus).load
-            error = 100 * (expected / measured - 1)
-            loads.add(f"{units} units", forecast=expected, measured=measured, error=error, **counts)
+    for units in (24,) if run.quick else (8, 24):
+        bus = _bus(units, periodic=True)
+        with run.rig.serve(_line, units) as line, run.rig.awake():
+            first, last = anyio.run(_poll, bus, line, CYCLE, CYCLE)
+            counts = violations([], [line.statistics()])
+        busy = last.load * last.elapsed - first.load * first.elapsed
+        measured, expected = 100 * busy / CYCLE, 100 * forecast_bus(bus).load
+        error = 100 * (expected / measured - 1)
+        loads.add(f"{units} units", forecast=expected, measured=measured, error=error, **counts)
 
-        bus = _bus(len(LATENCIES), periodic=False)
-        with run.rig.serve(_line, len(LATENCIES)) as line, run.rig.awake():
-            _, last = anyio.run(_poll, bus, line, 0, 5 * run.seconds)
-        for device in bus.devices:
-            reads = last.units[device.unit].reads
-            errors = {name: 1e3 * (getattr(reads, name) - device.latency) for name in PERCENTILES}
-            latencies.add(f"{1e3 * device.latency:g} ms", count=reads.count, **errors)
+    bus = _bus(len(LATENCIES), periodic=False)
+    with run.rig.serve(_line, len(LATENCIES)) as line, run.rig.awake():
+        _, last = anyio.run(_poll, bus, line, 0, 10 * run.seconds)
+    for device in bus.devices:
+        reads = last.units[device.unit].reads
+        errors = {name: 1e3 * (getattr(reads, name) - device.latency) for name in PERCENTILES}
+        latencies.add(f"{1e3 * device.latency:g} ms", count=reads.count, **errors)
     yield loads
     yield latencies
 

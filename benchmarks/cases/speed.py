@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from benchmarks.roster import (
+    LIBMODBUS_LEGAL,
     MINIMALMODBUS,
     OURS,
     PEERS,
@@ -13,21 +14,24 @@ from benchmarks.roster import (
     POLL_TRIO,
     PYMODBUS,
     READ,
+    RELEASED_POLL,
+    RELEASED_READ,
     TMODBUS,
 )
-from benchmarks.run import Run
+from benchmarks.run import Run, alike
 from benchmarks.tables import Column, Table
 from benchmarks.workload import Workload
 
-SHARE = Column("share", "% of the limit", ".2f")
+BAUDS = (9600, 38400, 115200)
+SHARE = Column("share", "% of the limit", ".2f", "more")
 RATE = Column("rate", "Reads/s")
 LOST = Column("lost", "Median us lost a read", ".0f")
-CPU = Column("cpu", "CPU ms/read", ".3f")
+CPU = Column("cpu", "CPU ms/read", ".3f", "less")
 
 
 def limit(run: Run) -> Iterator[Table]:
     """16-register reads against the legal limit, and the CPU that each costs."""
-    for baud in (38400,) if run.quick else (9600, 38400, 115200):
+    for baud in (38400,) if run.quick else BAUDS:
         workload = Workload(baud=baud)
         table = Table(
             f"limit-{baud}",
@@ -36,26 +40,49 @@ def limit(run: Run) -> Iterator[Table]:
             f"The limit is {workload.limit:.1f} reads a second. CPU is that of the master's whole "
             "process, which decodes and checks 16 values for each read.",
         )
-        yield _fill(table, run, OURS + PEERS, workload)
+        ours = OURS if baud == 38400 else (POLL, READ)
+        _fill(table, run, (*ours, RELEASED_POLL, RELEASED_READ, *PEERS), workload)
+        table.compare(POLL, (MINIMALMODBUS, LIBMODBUS_LEGAL, TMODBUS, RELEASED_POLL))
+        table.compare(READ, (MINIMALMODBUS, LIBMODBUS_LEGAL, TMODBUS, RELEASED_READ))
+        yield table
+
+
+def sleeping(run: Run) -> Iterator[Table]:
+    """Awaited reads against a slave that sleeps between bytes."""
+    for baud in (38400,) if run.quick else BAUDS:
+        table = Table(
+            f"sleeping-{baud}",
+            f"Against a slave that sleeps between bytes, at {baud} baud",
+            [SHARE, LOST, CPU],
+            "Each byte of a reply is handed over by itself, and the cores are free to sleep.",
+        )
+        _fill(table, run, (READ, MINIMALMODBUS, RELEASED_READ), Workload(baud=baud, sleeps=True))
+        table.compare(READ, (MINIMALMODBUS, RELEASED_READ))
+        yield table
 
 
 def busy(run: Run) -> Iterator[Table]:
-    """The same at 38400 baud, while the master's process has other work."""
+    """The share of the limit while the master's process has other work."""
     looped = (POLL, POLL_TRIO, READ, POLL_PYSERIAL, PYMODBUS, TMODBUS)
-    table = Table("busy-thread", "Beside a spinning Python thread", [SHARE, RATE])
-    yield _fill(table, run, (*looped, MINIMALMODBUS), Workload(disturbance="thread"))
-    table = Table("busy-loop", "With the event loop blocked for 50 ms in every 100", [SHARE, RATE])
-    yield _fill(table, run, looped, Workload(disturbance="loop"))
+    for kind, title, names in (
+        ("thread", "Beside a spinning Python thread", (*looped, MINIMALMODBUS)),
+        ("loop", "With the event loop blocked for 50 ms in every 100", looped),
+    ):
+        table = Table(f"busy-{kind}", title, [SHARE, RATE])
+        _fill(table, run, names, Workload(disturbance=kind), run.fewer_rounds)
+        for ours in (POLL, READ):
+            table.compare(ours, (PYMODBUS, TMODBUS, MINIMALMODBUS))
+        yield table
 
 
-def _fill(table: Table, run: Run, names: Iterable[str], workload: Workload) -> Table:
-    for name in run.turns(names):
-        with run.trial(name, workload) as trial:
-            window = trial.watch(run.seconds)
-            (rate,) = window.rates
-            counts = trial.finish(window)
-            times = [request.time for request in window.within(trial.lines[0].requests())]
-        cycle = statistics.median(later - earlier for earlier, later in pairwise(times))
-        share, lost = 100 * rate / workload.limit, 1e6 * (cycle - 1 / workload.limit)
-        table.add(name, share=share, rate=rate, lost=lost, cpu=window.cpu_ms_each, **counts)
-    return table
+def _fill(table: Table, run: Run, names: Iterable[str], work: Workload, rounds: int = 0) -> None:
+    for name, window in run.in_turns(alike(names, work), rounds=rounds):
+        cycle = statistics.median(b.time - a.time for a, b in pairwise(window.requests))
+        table.add(
+            name,
+            share=100 * window.rate / work.limit,
+            rate=window.rate,
+            lost=1e6 * (cycle - 1 / work.limit),
+            cpu=window.cpu_ms_each,
+            **window.counts,
+        )

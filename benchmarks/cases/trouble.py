@@ -1,135 +1,146 @@
-"""Lines with dead units or damaged replies."""
+"""Trouble as it starts: units that lose power or were never there, and replies that go wrong."""
 
+import random
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 
-from benchmarks.roster import LIBMODBUS_LEGAL, MINIMALMODBUS, POLL, PYMODBUS, TMODBUS
-from benchmarks.run import Run
+from benchmarks.masters.task import waited
+from benchmarks.roster import LEGAL_PEERS, POLL, READ, RELEASED_POLL, RELEASED_READ
+from benchmarks.run import Run, alike
 from benchmarks.tables import Column, Table
-from benchmarks.trial import Failed, Trial, Window, sweep_seconds
-from benchmarks.workload import DEAD, Workload
+from benchmarks.trial import Trial, wait_until
+from benchmarks.workload import FIRST_FOUR, LOOP, Workload
+from rtubus.profiles import load_profile
+from rtubus.sim.log import SeenRequest
 
-MASTERS = (POLL, LIBMODBUS_LEGAL, PYMODBUS, MINIMALMODBUS, TMODBUS)
-PROBE_CYCLE = 10.0
-"""About how often rtubus probes each of 3 dead units on a full line: a fair window holds one."""
-LONGEST_RETURN = 25.0
-
-LOOP_POINTS = (
-    "pv", "active_setpoint", "power", "setpoint", "alarms", "outputs", "status", "control_mode",
-)  # fmt: skip
-PROGRAM_POINTS = (
-    "pv", "active_setpoint", "power", "setpoint", "alarms", "status",
-    "program.step", "program.remaining",
-)  # fmt: skip
+WATCHED = 8.0
+"""For how long an outage is watched."""
+LOSSES = {
+    "lost": ("lost_reply", "is lost"),
+    "cut": ("cut", "is cut off"),
+    "flipped": ("flip", "has a bit flipped"),
+}
 
 
-def dead(run: Run) -> Iterator[Table]:
-    """Good reads with 3 of 32 units dead, and how soon one that returns is read."""
+def outage(run: Run) -> Iterator[Table]:
+    """32 units polled each second, of which 8 lose power at once."""
     table = Table(
-        "dead",
-        "3 of 32 units dead",
+        "outage",
+        "32 km5 polled each second; 8 lose power at once",
         [
-            Column("share", "% of its healthy rate"),
-            Column("rate", "Good reads/s"),
-            Column("wasted", "Requests to the dead", "d", summed=True),
-            Column("found", "Seconds to find a unit that returns"),
+            Column("unread", "Longest that a healthy unit went unread, s", ".2f", "less"),
+            Column("wait", "Longest wait of an urgent write, ms", ".0f", "less"),
+            Column("offline", "Seconds until all 8 are offline"),
         ],
-        "rtubus is measured once it knows the dead. Peers wait 100 ms and do not retry. The time "
-        "to find a unit is the worst case, in which it returns just after missing a request.",
+        f"Watched for {WATCHED:g} s, with about five urgent writes a second to a healthy unit. "
+        "Each round cuts the power to other units, at another moment. Peers know no `offline`.",
     )
-    workload = Workload(dead=DEAD)
-    for name in run.turns(MASTERS):
-        healthy = _healthy_rate(run, name)
-        with run.trial(name, workload) as trial:
-            window = _watch_sweeps(run, name, trial, workload)
-            found = _time_to_find(trial, DEAD[0])
-            counts = trial.finish(window)
-            requests = window.within(trial.lines[0].requests())
-        rate = (workload.units - len(DEAD)) / sweep_seconds(requests, DEAD)
-        wasted = sum(request.unit in DEAD for request in requests)
-        table.add(name, share=100 * rate / healthy, rate=rate, wasted=wasted, found=found, **counts)
+    others = (*LEGAL_PEERS, RELEASED_POLL)
+    for number in range(run.fewer_rounds):
+        chance = random.Random(number)
+        dying = tuple(chance.sample(range(2, 33), 8))
+        workload = LOOP.but(dead=dying, starts_alive=True, period=1.0, write_every=0.2)
+        with run.side_by_side(alike((POLL, *others), workload)) as trials:
+            time.sleep(1.5 + chance.random())
+            cut = {name: each.line.switch(dying, online=False) for name, each in trials.items()}
+            time.sleep(WATCHED)
+            for each in trials.values():
+                each.report()
+            for name, each in trials.items():
+                each.end()
+                figures = _after_outage(each, dying, cut[name])
+                table.add(name, **figures, **each.counts())
+    table.compare(POLL, others)
     yield table
 
 
-def refresh(run: Run) -> Iterator[Table]:
-    """The time to read 8 points of each of 32 km5 controllers, of which 3 are dead."""
-    workload = Workload(dead=DEAD, points=LOOP_POINTS, blocks=(range(1, 16),))
-    yield _refresh(run, "refresh", "that fit one frame", MASTERS, workload)
-    if not run.quick:
-        workload = workload.but(points=PROGRAM_POINTS, blocks=(range(1, 13), range(0x246, 0x248)))
-        masters = (POLL, MINIMALMODBUS)
-        yield _refresh(run, "refresh-apart", "that take two frames", masters, workload)
+def _after_outage(trial: Trial, dying: tuple[int, ...], cut: float) -> dict[str, float]:
+    end = cut + WATCHED
+    requests = [each for each in trial.line.take_requests() if each.time <= end]
+    times = {unit: [] for unit in range(1, trial.workload.units + 1) if unit not in dying}
+    for request in _reads_of_pv(requests):
+        times.get(request.unit, []).append(request.time)
+    spans = (pairwise([*(each or [cut]), end]) for each in times.values())
+    figures = {"unread": max(b - a for each in spans for a, b in each if b > cut)}
+    if writes := [each for each in requests if each.values and each.time > cut]:
+        figures["wait"] = 1e3 * max(waited(each.values[0], each.time) for each in writes)
+    if trial.tally.settled:
+        figures["offline"] = trial.tally.settled - cut
+    return figures
 
 
-def flips(run: Run) -> Iterator[Table]:
-    """Good reads with a bit flipped in every 100th reply."""
-    every = 100
+def absent(run: Run) -> Iterator[Table]:
+    """Starting with 10 of 128 units absent."""
     table = Table(
-        "flips",
-        "A bit flipped in every 100th reply",
-        [Column("share", "% of its clean rate"), Column("rate", "Good reads/s")],
-        "Peers retry twice, at once. Each window holds a whole number of flips.",
+        "absent",
+        "Starting with 10 of 128 units absent",
+        [Column("seconds", "Seconds until all the others were read", ".2f", "less")],
+        "Four registers of each, timed from the master's first request. Each round leaves out "
+        "other units.",
     )
-    for name in run.turns(MASTERS):
-        clean = _healthy_rate(run, name)
-        with run.trial(name, Workload(flip_every=every, retries=2)) as trial:
-            window = trial.watch(run.seconds, every + 2)
-            counts = trial.finish(window)
-            requests = window.within(trial.lines[0].requests())
-        hundreds = (len(requests) - 1) // every
-        rate = hundreds * (every - 1) / (requests[hundreds * every].time - requests[0].time)
-        table.add(name, share=100 * rate / clean, rate=rate, **counts)
+    others = (*LEGAL_PEERS, RELEASED_POLL)
+    for number in range(run.fewer_rounds):
+        missing = tuple(random.Random(number).sample(range(1, 129), 10))
+        workload = FIRST_FOUR.but(units=128, dead=missing)
+        with run.side_by_side(alike((POLL, *others), workload)) as trials:
+            time.sleep(2.5)  # asking the simulator holds it up, so not before most have finished
+            for name, each in trials.items():
+                table.add(name, seconds=_first_sweep(each), **each.counts())
+    table.compare(POLL, others)
     yield table
 
 
-def _refresh(run: Run, key: str, kind: str, masters: tuple[str, ...], workload: Workload) -> Table:
-    blocks = " and ".join(f"{span.start:#x}-{span.stop - 1:#x}" for span in workload.blocks)
-    table = Table(
-        key,
-        f"Refreshing 8 km5 points {kind}, 3 of 32 units dead",
-        [Column("seconds", "Seconds a refresh", ".3f"), Column("ratio", "Times rtubus's", ".2f")],
-        f"The points are {', '.join(workload.points)}. The hand-made blocks are {blocks}. Peers "
-        "take dP as known, and give a dead unit one 100 ms timeout in each refresh.",
-    )
-    ours = None
-    for name in run.turns(masters):
-        ways = {", hand-made blocks": workload, ", point by point": workload.but(blocks=())}
-        for way, asked in ({"": workload} if name == POLL else ways).items():
-            with run.trial(name, asked) as trial:
-                window = _watch_sweeps(run, name, trial, asked)
-                counts = trial.finish(window)
-                seconds = sweep_seconds(window.within(trial.lines[0].requests()), DEAD)
-            ours = seconds if name == POLL else ours
-            ratio = {"ratio": seconds / ours} if ours else {}
-            table.add(name + way, seconds=seconds, **ratio, **counts)
-    return table
+def _first_sweep(trial: Trial) -> float:
+    workload, requests, first = trial.workload, [], {}
+
+    def has_read_all() -> bool:
+        requests.extend(trial.line.take_requests())
+        for each in _reads_of_pv(requests):
+            if each.unit not in workload.dead:
+                first.setdefault(each.unit, each.time)
+        return len(first) == workload.units - len(workload.dead)
+
+    wait_until(has_read_all, f"{trial.name} to read every unit", 0.25)
+    trial.report()
+    trial.end()
+    return max(first.values()) - requests[0].time
 
 
-def _healthy_rate(run: Run, name: str) -> float:
-    with run.trial(name, Workload()) as trial:
-        window = trial.watch(run.seconds)
-        if trial.finish(window)["wrong"]:
-            raise Failed(f"{name} read a wrong value on a healthy line")
-    return window.rates[0]
+def lossy(run: Run) -> Iterator[Table]:
+    """Awaited reads with one reply in 11 lost, cut off or damaged."""
+    points = (*FIRST_FOUR.points, "setpoint", "SP2", "SP3", "SP4")
+    workload = Workload(units=4, points=points, blocks=(range(1, 5), range(6, 10)), declared=True)
+    others = (*LEGAL_PEERS, RELEASED_READ)
+    for key, (fault, words) in LOSSES.items():
+        table = Table(
+            f"lossy-{key}",
+            f"Awaited reads when one reply in 11 {words}",
+            [Column("rate", "Good reads/s", better="more")],
+            "Two blocks of 4 registers from each of 4 km5. rtubus tries a failed read again, and "
+            "peers go on to the next.",
+        )
+        with run.side_by_side(alike((READ, *others), workload.but(fault=fault))) as trials:
+            time.sleep(1)
+            marks = {name: _good_reads(each) for name, each in trials.items()}
+            for _ in range(run.fewer_rounds):
+                time.sleep(3 * run.seconds)
+                for name, each in trials.items():
+                    (before, began), marks[name] = marks[name], _good_reads(each)
+                    after, ended = marks[name]
+                    table.add(name, rate=(after - before) / (ended - began), **each.counts())
+        table.compare(READ, others)
+        yield table
 
 
-def _watch_sweeps(run: Run, name: str, trial: Trial, workload: Workload) -> Window:
-    seconds = max(run.seconds, PROBE_CYCLE) if name == POLL and not run.quick else run.seconds
-    return trial.watch(seconds, workload.frames_per_sweep + workload.units // 2)
+def _good_reads(trial: Trial) -> tuple[float, float]:
+    return trial.report().right / 4, time.monotonic()
 
 
-def _time_to_find(trial: Trial, unit: int) -> float:
-    """Bring a dead unit back. The time is from the last request that it missed to the next."""
-    (line,) = trial.lines
-    line.set_device(unit, online=True)
-    returned = time.monotonic()
-    while time.monotonic() < returned + LONGEST_RETURN:
-        time.sleep(0.5)
-        asked = line.call(_request_times, unit)
-        if heard := [at for at in asked if at > returned]:
-            return heard[0] - asked[-len(heard) - 1]
-    raise Failed(f"unit {unit} was not read within {LONGEST_RETURN:.0f} s of its return")
-
-
-def _request_times(port, unit: int) -> list[float]:
-    return [request.time for request in port.line.requests if request.unit == unit]
+def _reads_of_pv(requests: Iterable[SeenRequest]) -> list[SeenRequest]:
+    addresses = load_profile("km5").point("pv").addresses
+    return [
+        each
+        for each in requests
+        if not each.values and any(0 <= at - each.address < each.quantity for at in addresses)
+    ]

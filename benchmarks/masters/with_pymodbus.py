@@ -1,16 +1,17 @@
 """pymodbus's asyncio client, told not to hang up on a line with dead units."""
 
+import asyncio
 import logging
 import sys
 
 from pymodbus import ModbusException
 from pymodbus.client import AsyncModbusSerialClient
 
-from benchmarks.masters.task import TIMEOUT, Read, begin, run_asyncio
+from benchmarks.masters.task import TIMEOUT, Client, Task, run_asyncio
 
 
-async def connect() -> Read:
-    client = AsyncModbusSerialClient(task.ports[0], baudrate=task.baud, timeout=TIMEOUT, retries=0)
+async def connect(task: Task) -> Client:
+    client = AsyncModbusSerialClient(task.port, baudrate=task.baud, timeout=TIMEOUT, retries=0)
     client.set_max_no_responses(sys.maxsize)
     await client.connect()
 
@@ -22,10 +23,12 @@ async def connect() -> Read:
             raise ModbusException(str(reply))
         return reply.registers
 
-    return read
+    def write(unit, address, value):
+        return client.write_register(address, value, device_id=unit)
+
+    return Client(read, write, asyncio.sleep, ModbusException)
 
 
 if __name__ == "__main__":
     logging.disable(logging.ERROR)
-    task, tally = begin()
-    run_asyncio(task, tally, connect, ModbusException)
+    run_asyncio(connect)

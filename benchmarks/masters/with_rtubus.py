@@ -1,67 +1,88 @@
-"""rtubus with its defaults. Arguments: poll or read, the event loop, the driver."""
+"""rtubus with its defaults. Arguments: poll or read, the event loop, the driver.
+
+It uses only what was in the first release, so that it can drive any commit since.
+"""
 
 import logging
 import sys
-from contextlib import AsyncExitStack
+import time
 
 import anyio
 
-import rtubus
-from benchmarks.masters.task import Tally, Task, begin, block_the_loop, ready, sweep_async
+from benchmarks.masters.task import (
+    URGENT_ADDRESS,
+    URGENT_UNIT,
+    Client,
+    Tally,
+    Task,
+    begin,
+    block_the_loop,
+    stamp,
+    sweep_async,
+)
+from rtubus import Bus, Error, Priority, Quality, open_bus
+from rtubus.profiles import load_profile
 
 
-async def poll(bus: rtubus.Bus, task: Task, tally: Tally, settled: anyio.Event) -> None:
+async def poll(bus: Bus, task: Task, tally: Tally) -> None:
     expected: dict[str, dict[str, object]] = {}
     devices = {block.unit: bus.device(block.unit, "km5") for block in task.blocks}
     for block in task.blocks:
-        names = (field.name for field in block.fields)
         values = expected.setdefault(devices[block.unit].name, {})
-        values.update(zip(names, block.values, strict=True))
+        for field, *either in zip(block.fields, *block.values, strict=True):
+            values[field.name] = either
     dead = {devices[unit].name for unit in task.dead}
     not_known_dead = set(dead)
-    if not dead:
-        settled.set()
-    async with bus.poll(devices.values(), list(values), every=0) as stream:
+    async with bus.poll(devices.values(), list(values), every=task.period) as stream:
         while True:
             for reading in await stream.batch():
-                if reading.value == expected[reading.device][reading.point]:
+                if reading.value in expected[reading.device][reading.point]:
                     tally.right += 1
                 elif reading.value is not None:
                     tally.wrong += 1
                 elif reading.device not in dead:
                     tally.failed += reading.point == "pv"  # one for each frame, as peers count
-                elif reading.quality is rtubus.Quality.OFFLINE:
-                    not_known_dead.discard(reading.device)
-                    if not not_known_dead:
-                        settled.set()
+                elif reading.quality is Quality.OFFLINE and reading.device in not_known_dead:
+                    not_known_dead.remove(reading.device)
+                    tally.settled = 0.0 if not_known_dead else time.monotonic()
+            if tally.must_rest:
+                tally.rest()
+
+
+async def write_urgently(bus: Bus, task: Task, tally: Tally) -> None:
+    while True:
+        await anyio.sleep(task.next_write())
+        try:
+            value = stamp(time.monotonic())
+            await bus.write(URGENT_UNIT, URGENT_ADDRESS, value, priority=Priority.URGENT)
+        except Error:
+            tally.failed += 1
 
 
 async def main(task: Task, tally: Tally, mode: str, driver: str) -> None:
-    async with AsyncExitStack() as stack:
-        buses = [
-            await stack.enter_async_context(rtubus.open_bus(port, task.baud, driver=driver))
-            for port in task.ports
-        ]
-        group = await stack.enter_async_context(anyio.create_task_group())
+    async with (
+        open_bus(task.port, task.baud, driver=driver) as bus,
+        anyio.create_task_group() as group,
+    ):
         if task.disturbance == "loop":
             group.start_soon(block_the_loop, anyio.sleep)
-        if mode == "read":
-            (bus,) = buses
-            await sweep_async(
-                task._replace(retries=0),  # it has its own
-                tally,
-                lambda block: bus.read(block.unit, block.address, block.count),
-                rtubus.Error,
-            )
-        events = [anyio.Event() for _ in buses]
-        for bus, settled in zip(buses, events, strict=True):
-            group.start_soon(poll, bus, task, tally, settled)
-        for settled in events:
-            await settled.wait()
-        ready(task)
+        if mode == "poll":
+            if task.write_every:
+                group.start_soon(write_urgently, bus, task, tally)
+            await poll(bus, task, tally)
+        for unit in {block.unit for block in task.blocks} if task.declared else ():
+            bus.device(unit, "km5")
+        client = Client(
+            lambda block: bus.read(block.unit, block.address, block.count),
+            bus.write,
+            anyio.sleep,
+            Error,
+        )
+        await sweep_async(task, tally, client)
 
 
 if __name__ == "__main__":
     logging.disable(logging.WARNING)
     mode, loop, driver = sys.argv[1:]
+    load_profile("km5")
     anyio.run(main, *begin(), mode, driver, backend=loop)
