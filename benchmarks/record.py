@@ -63,7 +63,7 @@ def missing(changes: Iterable[tuple[str, float]]) -> int:
     return sum((b - a - 1) % 10_000 for each in counters.values() for a, b in pairwise(each))
 
 
-def query(options: argparse.Namespace) -> int:
+def query(options: argparse.Namespace) -> bool:
     """Each query is of another room and day, and opens the file afresh, as /api/history does."""
     history, chance = History(options.file), random.Random(1)
     (last,) = history.readings(Query(newest_first=True, limit=1)).rows
@@ -83,7 +83,7 @@ def query(options: argparse.Namespace) -> int:
     print(f"| Bytes for each of {last.seq:,} readings | {size / last.seq:.1f} |")
     print(f"| {length // PERIOD:,.0f} readings of one point, ms | {spread(times['raw'], '.0f')} |")
     print(f"| The same as intervals of 5 minutes, ms | {spread(times['5m'], '.0f')} |")
-    return wrong
+    return wrong > 0
 
 
 class Window(NamedTuple):
@@ -107,8 +107,17 @@ class Service:
         return Window(statistics.mean(shares(before, after)), replies / seconds, used / seconds)
 
     def metric(self, name: str) -> float:
-        with build_opener(ProxyHandler({})).open(f"{self._url}metrics") as reply:
-            return next(float(x.split()[1]) for x in reply if x.startswith(f"{name} ".encode()))
+        lines = self._get("metrics").splitlines()
+        return next(float(line.split()[1]) for line in lines if line.startswith(f"{name} "))
+
+    def failed_exchanges(self) -> int:
+        """A simulator that is held up answers too late, and that step of `pv` is never read."""
+        buses = json.loads(self._get("api/statistics"))["buses"]
+        return sum(sum(unit["errors"].values()) for bus in buses for unit in bus["units"])
+
+    def _get(self, path: str) -> str:
+        with build_opener(ProxyHandler({})).open(self._url + path) as reply:
+            return reply.read().decode()
 
     def _cpu(self) -> float:
         fields = Path(f"/proc/{self._pid}/stat").read_text().rpartition(")")[2].split()
@@ -140,9 +149,9 @@ def stored(path: Path) -> Iterator[tuple[str, float]]:
         asked = replace(asked, after=page.next)
 
 
-def recording(options: argparse.Namespace) -> int:
+def recording(options: argparse.Namespace) -> bool:
     """Pairs of runs with and without the record, in turns of order. The file is beside FILE."""
-    windows, lost, rows = {False: [], True: []}, 0, 0
+    windows, lost, failed, rows = {False: [], True: []}, 0, 0, 0
     with (
         LightLines(-(-options.changes // CHANGES_A_LINE)) as lines,
         tempfile.TemporaryDirectory(dir=options.file.parent) as name,
@@ -152,6 +161,7 @@ def recording(options: argparse.Namespace) -> int:
             for records in (False, True)[:: -1 if number % 2 else 1]:
                 with serving(lines, Path(name), *["--record", path] * records) as service:
                     windows[records].append(service.watch(options.seconds))
+                    failed += records and service.failed_exchanges()
             changes = list(stored(path))
             lost, rows = lost + missing(changes), rows + len(changes)
     pairs = list(zip(windows[False], windows[True], strict=True))
@@ -160,8 +170,8 @@ def recording(options: argparse.Namespace) -> int:
     print(f"| Changes a second from {lines.lines} lines | {rate} |")
     print(f"| What recording them costs the lines | {cost} |")
     print(f"| What it costs in cores | {spread([b.cores - a.cores for a, b in pairs], '.2f')} |")
-    print(f"| Changes missing among {rows:,} stored | {lost} |")
-    return lost + (not rows)
+    print(f"| Changes missing among {rows:,} stored; failed exchanges | {lost}; {failed} |")
+    return lost > failed or not rows
 
 
 @contextmanager
@@ -181,7 +191,7 @@ def broker(folder: Path) -> Iterator[int]:
         yield port
 
 
-def mqtt(options: argparse.Namespace) -> int:
+def mqtt(options: argparse.Namespace) -> bool:
     with tempfile.TemporaryDirectory() as name, LightLines(options.lines) as lines:
         heard = Path(name, "heard")
         with broker(Path(name)) as port, heard.open("w") as file:
@@ -196,6 +206,7 @@ def mqtt(options: argparse.Namespace) -> int:
                 ended = time.time()
                 time.sleep(1)
                 merged = service.metric("rtubus_mqtt_merged_total")
+                failed = service.failed_exchanges()
         messages = [line.split(" ", 1) for line in heard.read_text().splitlines()[:-1]]
     values = [json.loads(text) | {"came": float(came)} for came, text in messages]
     values = [each for each in values if began <= each["time"] < ended]
@@ -204,13 +215,14 @@ def mqtt(options: argparse.Namespace) -> int:
     delay = statistics.quantiles([1000 * (each["came"] - each["time"]) for each in values], n=100)
     print(f"| Changes a second from {options.lines} lines | {window.changes:,.0f} |")
     print(f"| Changes a second at an MQTT subscriber | {len(changes) / (ended - began):,.0f} |")
-    print(f"| Changes missing there, and counted as merged | {lost}, {merged:.0f} |")
+    print(f"| Changes missing there; merged; failed exchanges | {lost}; {merged:.0f}; {failed} |")
     print(f"| From the line to the subscriber, ms: p50, p99 | {delay[49]:.0f}, {delay[98]:.0f} |")
     print(f"| The lines' share of their limit; cores | {window.share:.1%}; {window.cores:.2f} |")
-    return lost
+    return lost > failed
 
 
 CASES = {"query": query, "recording": recording, "mqtt": mqtt}
+"""Each prints its rows, and returns whether readings were missing or wrong."""
 
 
 def main(arguments: list[str] | None = None) -> int:

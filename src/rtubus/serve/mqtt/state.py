@@ -21,6 +21,8 @@ from rtubus.serve.values import Entry, Station
 log = logging.getLogger("rtubus")
 
 VALUES_A_TURN = 200
+GATHERING = 0.01
+"""The rest after each burst, so that a busy plant's values share their system calls."""
 MOST_WAITING = 20_000
 """Changes, beyond one for each point."""
 CHECKS_A_REFRESH = 500
@@ -173,7 +175,7 @@ class StatePublisher(Observer):
             for entry, _ in turn:
                 self._publish(connection, entry, now)
             await connection.drain()
-            await anyio.lowlevel.checkpoint()
+            await anyio.sleep(0 if len(self._waiting) >= VALUES_A_TURN else GATHERING)
             if not self._waiting:
                 self._filled = anyio.Event()
                 await self._filled.wait()
