@@ -100,6 +100,23 @@ def test_a_wrong_call_is_explained(plant, options, message):
     assert "sesame" not in result.output
 
 
+def test_the_options_of_the_record_and_the_broker_reach_the_service(plant, monkeypatch):
+    calls = []
+    monkeypatch.setattr("rtubus.cli.commands.serve.run", lambda *call: calls.append(call))
+    options = (
+        "--record r.db --record-keep 26w --record-size 1.5GB --record-deadband pv=0.5 "
+        "--record-interval 1m --record-sample 1h --mqtt mqtt://127.0.0.1 --mqtt-client-id a "
+        "--mqtt-version 3.1.1 --mqtt-no-retain --mqtt-max-qos 0 --mqtt-max-packet 1KiB "
+        "--mqtt-no-echo"
+    )
+    invoke("serve", plant, *options.split())
+    record, mqtt = calls[0][-1].record, calls[0][-1].mqtt
+    assert (record.keep, record.size) == (182 * 86400, 1_500_000_000)
+    assert (record.deadbands, record.interval, record.sample) == ((("pv", 0.5),), 60, 3600)
+    assert (mqtt.client_id, mqtt.version, mqtt.max_packet) == ("a", "3.1.1", 1024)
+    assert (mqtt.retain, mqtt.qos, mqtt.echo) == (False, 0, False)
+
+
 def test_a_short_token_is_refused_and_not_shown(plant):
     result = invoke("serve", plant, *HTTP, code=2, env={"RTUBUS_TOKEN": "sesame"})
     assert "at least 12" in result.stderr

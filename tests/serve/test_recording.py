@@ -104,6 +104,18 @@ async def test_a_steady_value_is_sampled_and_an_offline_device_is_not(record):
 
 
 @virtual
+async def test_a_poll_that_falls_far_behind_leaves_a_gap_and_not_a_flat_line(record, monkeypatch):
+    async with record.running(sample=5) as (hub, _, _):
+        with monkeypatch.context() as starved:
+            starved.setattr(hub.station("oven"), "take", lambda *reading: None)
+            await anyio.sleep(30)
+        await anyio.sleep(2)
+    assert [round(row.time) for row in record.rows()] == [0, 31]
+    events = [(round(event.time), event.kind, event.point) for event in record.events()]
+    assert sorted(events) == [(0, "overdue", "pv"), (0, "overdue", "setpoint")]
+
+
+@virtual
 async def test_every_write_is_stored_with_its_source_and_outcome(record):
     async with record.running() as (hub, _, _):
         oven = hub.station("oven")

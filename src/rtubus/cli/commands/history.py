@@ -133,6 +133,8 @@ def _cells(row: Any, columns: Sequence[str], form: str) -> list[object]:
         cells["time"] = moment.isoformat(timespec="milliseconds")
     else:
         cells["time"] = moment.astimezone().replace(tzinfo=None).isoformat(" ", "milliseconds")
+        if "mean" in cells:
+            cells["mean"] = round(row.mean, 3) if abs(row.mean) >= 1 else float(f"{row.mean:.3g}")
     if "detail" in cells:
         cells["detail"] = json.dumps(row.detail) if row.detail else None
     return [cells[name] for name in columns]

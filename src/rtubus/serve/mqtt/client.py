@@ -9,7 +9,8 @@ import anyio
 from paho.mqtt.client import MQTTMessage
 
 from rtubus.errors import ConfigError
-from rtubus.serve.mqtt.connection import Connection, Fate, Message, Offer
+from rtubus.serve.mqtt.connection import Connection
+from rtubus.serve.mqtt.messages import Fate, Message, Offer
 from rtubus.serve.mqtt.topics import topic
 from rtubus.serve.settings import MqttSettings
 

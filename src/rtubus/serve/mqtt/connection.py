@@ -10,9 +10,8 @@ import ssl
 from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
-from enum import Enum, auto
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import anyio
 import paho.mqtt.client as paho
@@ -22,6 +21,7 @@ from paho.mqtt.properties import Properties
 from paho.mqtt.reasoncodes import ReasonCode
 from paho.mqtt.subscribeoptions import SubscribeOptions
 
+from rtubus.serve.mqtt.messages import Fate, Message, Offer, Then
 from rtubus.serve.mqtt.topics import topic
 from rtubus.serve.settings import MqttSettings
 from rtubus.tasks import in_thread
@@ -32,49 +32,6 @@ ACKNOWLEDGEMENT_PATIENCE = 60.0
 """A broker may answer pings and still acknowledge nothing."""
 TICK = 0.5
 PACKETS_A_TURN = 50
-MOST_IN_FLIGHT = 100
-HEADER = 13
-"""The most bytes that a PUBLISH packet has besides its topic, payload and correlation data."""
-
-
-@dataclass(frozen=True)
-class Offer:
-    """What the broker can do, as far as is known. `packet` is the most bytes in one."""
-
-    version: str
-    retain: bool
-    qos: int
-    packet: int
-    in_flight: int = MOST_IN_FLIGHT
-
-    @property
-    def gives_reasons(self) -> bool:
-        """At QoS 0 nothing is acknowledged, and MQTT 3.1.1 acknowledges even what it denies."""
-        return self.version == "5" and self.qos > 0
-
-
-class Message(NamedTuple):
-    topic: str
-    payload: bytes
-    retain: bool = False
-    correlation: bytes | None = None
-
-    @property
-    def size(self) -> int:
-        return HEADER + len(self.topic.encode()) + len(self.payload) + len(self.correlation or b"")
-
-
-class Fate(Enum):
-    ACCEPTED = auto()
-    REFUSED = auto()
-    UNHEARD = auto()
-    """The broker did not hand it back to us."""
-    CUT_OFF = auto()
-    """The connection ended first."""
-
-
-Then = Callable[[Fate, str], None]
-"""Told a message's fate, and what went wrong as words that follow the broker's name."""
 
 
 class Connection:

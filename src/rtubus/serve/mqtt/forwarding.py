@@ -12,7 +12,7 @@ from rtubus.record import Event, Page, Query, RecordError, StoredReading
 from rtubus.record.writer import Progress
 from rtubus.serve.commands import to_json
 from rtubus.serve.mqtt.client import BrokerClient
-from rtubus.serve.mqtt.connection import Fate, Message
+from rtubus.serve.mqtt.messages import Fate, Message
 from rtubus.tasks import in_thread
 
 log = logging.getLogger("rtubus")

@@ -17,7 +17,8 @@ from rtubus.errors import Error, InvalidValue, OutcomeUnknown, Overloaded, PortL
 from rtubus.serve.commands import Command, command_of, describe, id_of, parse_body, to_json
 from rtubus.serve.hub import PATIENCE, Hub
 from rtubus.serve.mqtt.client import BrokerClient
-from rtubus.serve.mqtt.connection import Connection, Fate, Message
+from rtubus.serve.mqtt.connection import Connection
+from rtubus.serve.mqtt.messages import Fate, Message
 from rtubus.serve.mqtt.topics import is_free, names_in, topic
 
 log = logging.getLogger("rtubus")

@@ -12,7 +12,8 @@ from rtubus.serve.commands import to_json
 from rtubus.serve.deadbands import Deadbands
 from rtubus.serve.hub import Hub
 from rtubus.serve.mqtt.client import BrokerClient
-from rtubus.serve.mqtt.connection import Connection, Fate, Message
+from rtubus.serve.mqtt.connection import Connection
+from rtubus.serve.mqtt.messages import Fate, Message
 from rtubus.serve.mqtt.topics import topic
 from rtubus.serve.observers import Observer
 from rtubus.serve.settings import MqttSettings
