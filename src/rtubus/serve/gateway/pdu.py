@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 
 from rtubus.bus.traits import traits_of
 from rtubus.errors import Error, InvalidValue, Overloaded, PortLost, Refused
@@ -38,6 +39,7 @@ _CODES: dict[type[Error], int] = {
     PortLost: NO_PATH,
 }
 _TWO_WORDS = struct.Struct(">xHH")
+_REGISTER_REPLIES = [struct.Struct(f">BB{n}H") for n in range(MAX_COUNT[READ_HOLDING] + 1)]
 
 
 def exception_reply(function: int, error: Error) -> bytes:
@@ -50,6 +52,7 @@ def is_question(pdu: bytes) -> bool:
     return pdu.startswith(_QUESTIONS)
 
 
+@lru_cache(maxsize=4096)  # clients ask the same again and again
 def parse_read(pdu: bytes) -> tuple[int, int]:
     """The address and the count. Like all that follows, raises `Refused` as a device would."""
     if len(pdu) != _TWO_WORDS.size:
@@ -60,9 +63,9 @@ def parse_read(pdu: bytes) -> tuple[int, int]:
 
 
 def read_reply(function: int, values: Sequence[int]) -> bytes:
-    size = data_size(function, len(values))
     if function >= READ_HOLDING:
-        return struct.pack(f">BB{len(values)}H", function, size, *values)
+        return _REGISTER_REPLIES[len(values)].pack(function, 2 * len(values), *values)
+    size = data_size(function, len(values))
     packed = sum(bit << index for index, bit in enumerate(values))
     return bytes([function, size]) + packed.to_bytes(size, "little")
 
