@@ -388,6 +388,23 @@ def test_mbpoll_reads_and_writes():
         assert run("-r", PARAMETERS, "-c", 40, host).count(b"]:") == 40
 
 
+def test_mbpoll_reaches_a_device_as_unit_255():
+    with gateway(mappings=("255=ovens:2",)) as (service, _):
+        host, port = service.gateways[0]
+        command = [
+            require_tool("mbpoll"),
+            "-1",
+            "-0",
+            "-o10",
+            "-a255",
+            f"-p{port}",
+            f"-r{PV}",
+            host,
+        ]
+        shown = subprocess.check_output(command, text=True).split()
+        assert shown[-1] == str(service.sims["oven2"].peek(PV))
+
+
 @given(st.sampled_from([3, 5, 6, 15, 16, 22, 23]), st.binary(max_size=16))
 def test_any_request_is_understood_or_refused(function, data):
     request = bytes([function]) + data

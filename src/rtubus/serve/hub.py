@@ -25,6 +25,7 @@ from rtubus.serve.load import STEP, LoadAverage
 from rtubus.serve.observers import Condition, Observer, WriteReport
 from rtubus.serve.overtaking import WriteOrder
 from rtubus.serve.pacing import Recent, paced
+from rtubus.serve.refreshing import Refresher
 from rtubus.serve.sockets import Arrival
 from rtubus.serve.values import Entry, Feed, News, Station
 from rtubus.serve.writes import Attempt, WriteLog
@@ -35,10 +36,6 @@ T = TypeVar("T")
 WRITE_PRIORITY = Priority.HIGH
 PATIENCE = 10.0
 """How long a client's request may wait for the line."""
-REFRESH_PAUSE = 0.1
-"""A burst of writes to a device is followed by one reading of it, not by one each."""
-REFRESH_RETRY = 5.0
-CATCH_UP = 1.0
 
 
 class Hub:
@@ -63,15 +60,14 @@ class Hub:
         self._stations_on: dict[str, dict[int, Station]] = {}
         self._feeds: set[Feed] = set()
         self._observers: list[Observer] = []
-        self._written: set[Station] = set()
-        self._wrote = anyio.Event()
+        self._refresher = Refresher(self._refresh, lambda: self.stations.values())
+        self.catch_up = self._refresher.catch_up
         self._follow_plant()
         follow_reloads(plant, self._follow_reload)
 
     async def run(self) -> None:
         async with anyio.create_task_group() as group:
-            group.start_soon(self._follow_writes)
-            group.start_soon(self._retry_refreshes)
+            group.start_soon(self._refresher.run)
             group.start_soon(self._sample_loads)
             group.start_soon(self.engineering_units.run)
             while readings := await self._stream.batch():
@@ -151,12 +147,6 @@ class Hub:
             raise Overloaded(f"{station.name} was reloaded during the read; ask again")
         return [station.entries[key] for key in keys]
 
-    async def catch_up(self) -> None:
-        """Read again what was written to since it was polled, if that is quickly done."""
-        if self._written:
-            with anyio.move_on_after(CATCH_UP):
-                await self._refresh()
-
     # Writes
 
     def check_writable(self) -> None:
@@ -225,8 +215,7 @@ class Hub:
         finally:
             if units.write_count(number) != before:
                 station.written_at = anyio.current_time()
-                self._written.add(station)
-                self._wrote.set()
+                self._refresher.add(station)
 
     def log_write(
         self, interface: str, source: str, what: str, outcome: WriteResult | Error
@@ -308,7 +297,7 @@ class Hub:
             for name, line in self.lines().items():
                 self.loads[name].add(line)
 
-    # Reading again after a write
+    # Reading from the line
 
     async def _fetch(self, station: Station, keys: list[str]) -> None:
         with anyio.move_on_after(PATIENCE):
@@ -316,38 +305,14 @@ class Hub:
             return
         raise Overloaded(f"{station.name}: the line found no time for the read in {PATIENCE:g} s")
 
-    async def _refresh(self) -> None:
-        async def refresh(station: Station) -> None:
-            written_at = station.written_at
-            try:
-                if keys := station.outdated():
-                    await self._fetch(station, keys)
-            except Error:  # subscribers still hold these as current
-                news = News()
-                news.entries = news.changed = [station.entries[k] for k in station.outdated()]
-                self._tell(news)
-            if station.written_at == written_at:
-                self._written.discard(station)
-
-        async with anyio.create_task_group() as group:
-            for station in self._written:
-                group.start_soon(refresh, station)
-
-    async def _follow_writes(self) -> None:
-        while True:
-            await self._wrote.wait()
-            await anyio.sleep(REFRESH_PAUSE)
-            self._wrote = anyio.Event()
-            await self._refresh()
-
-    async def _retry_refreshes(self) -> None:
-        """One lost reply must not leave the points of a slow poll stale for a whole period."""
-        while True:
-            await anyio.sleep(REFRESH_RETRY)
-            for station in self.stations.values():
-                if station.written_at > -math.inf and station.outdated():
-                    self._written.add(station)
-                    self._wrote.set()
+    async def _refresh(self, station: Station) -> None:
+        try:
+            if keys := station.outdated():
+                await self._fetch(station, keys)
+        except Error:  # subscribers still hold these as current
+            news = News()
+            news.entries = news.changed = [station.entries[key] for key in station.outdated()]
+            self._tell(news)
 
 
 def _is_the_same(station: Station, bus: str, declared: PlantDevice) -> bool:

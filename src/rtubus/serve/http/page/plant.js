@@ -95,7 +95,7 @@ const whereabouts = ({ bus, unit, profile }) => [bus, `unit ${unit}`, profile].f
 
 // Its troubles, or else that it has none.
 function states({ troubles, tone, unpolled_alarms: unpolled }) {
-  const detail = unpolled.length ? `not polled: ${unpolled.join(", ")}` : "";
+  const detail = unpolled.length ? `alarms not polled: ${unpolled.join(", ")}` : "";
   return troubles.length ? troubles : [{ title: tone === "ok" ? "Online" : "Not heard yet", detail }];
 }
 

@@ -37,7 +37,7 @@ function showSummary({ time, total, faults, warnings, unheard, unwatched, lines,
 function showFailure(verdict, text) {
   document.body.classList.add("lost");
   showVerdict("bad", verdict);
-  const since = latest ? ` What you see is from ${new Date(1000 * latest.overview.time).toLocaleString()}.` : "";
+  const since = latest ? ` What you see is from ${new Date(1000 * latest.overview.time).toLocaleString([], { hourCycle: "h23" })}.` : "";
   Object.assign(byId("failure"), { hidden: false, textContent: text + since });
 }
 
