@@ -60,7 +60,7 @@ void rtu_keep(rtu_exchange *x, const rtu_heard *heard)
 void rtu_finish(rtu_exchange *x, rtu_outcome outcome, int64_t now_ns)
 {
     const rtu_report *result = &x->result;
-    bool stands = x->answered && outcome != RTU_DOUBLED && outcome != RTU_ABORTED;
+    bool stands = x->answered && outcome != RTU_DOUBLED;
     if (stands)
         outcome = result->bytes[1] & RTU_EXCEPTION_FLAG ? RTU_EXCEPTION : RTU_REPLIED;
     if (x->contended && awaits_reply(x) && outcome != RTU_ABORTED)

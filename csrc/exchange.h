@@ -149,7 +149,7 @@ void rtu_exchange_begin(rtu_exchange *x, const rtu_job *job, int64_t now_ns, rtu
 /* The write returned at `now_ns`. One that took the frame's time blocked until it had left. */
 void rtu_exchange_written(rtu_exchange *x, int64_t now_ns);
 
-/* End the job in flight, if there is one, as RTU_ABORTED. */
+/* End the job in flight, if there is one, as RTU_ABORTED. A reply that has come stands. */
 void rtu_exchange_abort(rtu_exchange *x, int64_t now_ns);
 
 /* Whether the line has been busy with others' bytes for longer than any frame explains. */

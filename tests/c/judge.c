@@ -72,7 +72,7 @@ static void check_waits(judge *j, const rtu_job *job, const rtu_report *report)
     }
     if (outcome == RTU_TIMEOUT && !j->hurried)
         CHECK(j->now_ns >= j->request_end_ns + job->patience_ns);
-    if (outcome == RTU_REPLIED && !is_tcp(j) && j->now_ns < j->request_end_ns + 1000 * MS)
+    if (outcome == RTU_REPLIED && !is_tcp(j) && !j->port_lost && j->now_ns < j->request_end_ns + 1000 * MS)
         CHECK(j->now_ns >= report->ended_ns + job->listen_ns);
     if (outcome == RTU_EXCEPTION && job->rest_after_exception)
         j->noise_ns = later(j->noise_ns, report->ended_ns);
@@ -275,6 +275,7 @@ void judge_stall(judge *j, int64_t span_ns)
 void judge_finish(judge *j, bool lose_port)
 {
     if (lose_port) {
+        j->port_lost = true;
         rtu_stage_abort(&j->stage, j->now_ns);
         check_new_reports(j);
     } else {

@@ -31,7 +31,7 @@ typedef struct {
     int64_t progress_ns; /* when a job was last sent or ended */
 
     rtu_job last_sent;
-    bool in_flight, hurried, out_of_step;
+    bool in_flight, hurried, out_of_step, port_lost;
     uint16_t transaction;
     int last_outcome;
     int64_t request_end_ns, left_by_ns, heard_ns, noise_ns;

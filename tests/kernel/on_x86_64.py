@@ -24,8 +24,9 @@ def machine(tmp_path_factory):
             yield machine
 
 
-@pytest.mark.parametrize("count", [1, 5, 16])
-def test_a_16550_at_2400_baud_gives_whole_replies(machine, count):
+@pytest.mark.parametrize(("trigger", "count"), [(8, 5), (14, 40), (1, 5)])
+def test_a_16550_at_2400_baud_gives_whole_replies(machine, trigger, count):
+    assert machine.do("set_trigger", port=SLOW_UART, level=trigger) == trigger
     values = machine.do("read", port=SLOW_UART, baud=2400, count=count)
     assert values == [content(1, address) for address in range(count)]
 

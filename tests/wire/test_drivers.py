@@ -156,7 +156,6 @@ def test_refusals_and_silence_come_out_as_plain_errors(rig):
         rig.run(main)
 
 
-@serial_only
 def test_a_damaged_reply_is_tried_again_after_the_rest(rig):
     line = plain_line(adapter=rig.adapter)
 

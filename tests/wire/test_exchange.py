@@ -61,6 +61,14 @@ def test_listening_holds_a_reply_back_and_keeps_the_line_quiet():
     assert (core.ended(), len(core.written)) == ([("REPLIED", reply(7), approx(0.01))], 2)
 
 
+def test_a_reply_stands_if_the_connection_closes_while_listening():
+    core = Core()
+    core.ask(listen=0.03)
+    core.hear(0.01, reply(7))
+    core.stop()
+    assert core.outcomes() == [("REPLIED", reply(7))]
+
+
 def test_a_second_reply_while_listening_withholds_the_value():
     core = Core()
     core.ask(listen=0.03)

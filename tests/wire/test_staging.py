@@ -17,11 +17,12 @@ from tests.support.virtual import virtual
 
 
 async def delays(baud, **poll):
-    """For each reading of 32 units, the time from the end of its reply to its delivery."""
+    """For each reading of 32 units, the time from the end of its reply to its delivery. The
+    first is left out: it waits for a second reply that a converter may have kept."""
     line = controller_line(32, baud=baud)
     async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), ["pv"], **poll) as stream:
         arrivals = [(await anext(stream), anyio.current_time()) for _ in range(96)]
-    return [at - reading.time - 9 * line.timing.character for reading, at in arrivals]
+    return [at - reading.time - 9 * line.timing.character for reading, at in arrivals[1:]]
 
 
 @pytest.mark.parametrize("baud", [9600, 38400, 115200])

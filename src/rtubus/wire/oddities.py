@@ -30,6 +30,8 @@ def explain(request: Request, heard: bytes, framing: Framing) -> str | None:
         return f"text came back ({heard[:40].decode().strip()!r}), so this is no Modbus line"
     if framing == "rtu" and _is_tcp_reply(heard):
         return f"the reply is in Modbus TCP's framing; {USE_TCP}"
+    if framing == "tcp" and heard == request.frame:
+        return f"the request came back unchanged, as through a transparent converter; {USE_SOCKET}"
     if framing == "tcp" and _is_bare_frame(request, heard):
         return f"the reply is a bare RTU frame, with no Modbus TCP header; {USE_SOCKET}"
     if len(heard) < 5:
@@ -71,10 +73,7 @@ def _odd_frame(request: Request, frame: bytes) -> str | None:
 
 
 def _is_bare_frame(request: Request, heard: bytes) -> bool:
-    """Whether what a Modbus TCP link heard is its own request, echoed by a transparent converter,
-    or an RTU frame that would have answered the request had it come with a header."""
-    if heard[2:4] == b"\0\0" and heard[6:] == request.frame[:-2]:
-        return True
+    """Whether it is an RTU frame that would have answered the read, had it come with a header."""
     fits = heard[:2] == request.frame[:2] and len(heard) == request.reply_size
     return fits and request.is_read and parse_reply(heard) == len(heard)
 

@@ -53,6 +53,12 @@ async def write_and_read(port, baud, address, values, **options):
         return await bus.read(1, address, len(values))
 
 
+async def set_trigger(port, level):
+    setting = Path("/sys/class/tty", Path(port).name, "rx_trig_bytes")
+    setting.write_text(str(level))
+    return int(setting.read_text())
+
+
 async def low_latency(port):
     await appeared(port)
     async with open_bus(port) as bus:
