@@ -71,7 +71,7 @@ def scheduler_at_work(units: int, load: float = 0.0) -> Callable[[], int]:
     scheduler = Scheduler(BusSettings("ideal", Link(timing, 0.0)), 0.0)
     line = IdealLine(scheduler, timing, dict.fromkeys(range(1, units + 1), LATENCY))
     period = units / workload.limit / load if load else 0.0
-    needs, meter = select(profile, SIXTEEN).needs, scheduler.dispatcher.meter
+    needs, meter = select(profile, SIXTEEN).needs, scheduler.meter
     for number in range(1, units + 1):
         unit = scheduler.unit(number)
         unit.declare(traits_of(profile))

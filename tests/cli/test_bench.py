@@ -45,9 +45,9 @@ def test_a_port_is_measured_with_reads_alone_into_json(host):
     assert result.stderr == ""
 
 
-def test_a_modbus_tcp_device_is_measured_into_a_report(host, tmp_path):
-    port = host.tcp(Gateway(controller_line(1, baud=115200), routes={255: 1}))
-    options = ["--units=255", "-pkm5", "--for=0.2s", "--report", tmp_path / "r.html"]
+def test_a_modbus_tcp_device_at_unit_0_is_measured_into_a_report(host, tmp_path):
+    port = host.tcp(Gateway(controller_line(1, baud=115200), routes={0: 1}))
+    options = ["--units=0", "-pkm5", "--for=0.2s", "--report", tmp_path / "r.html"]
     said = " ".join(invoke("bench", port.name, *options).stdout.split())
     assert "1 of 1 units answered" in said and "no limit is known" in said
     assert "of the wire limit" not in said + (tmp_path / "r.html").read_text()

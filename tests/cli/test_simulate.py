@@ -6,6 +6,7 @@ import pytest
 from pymodbus.client import ModbusTcpClient
 
 from rtubus import load_plant
+from rtubus.cli.simulation import simulated
 from tests.support.cli import invoke, started
 from tests.support.plants import bus, device, save
 
@@ -53,6 +54,15 @@ def test_it_replaces_an_earlier_copy_and_no_other_file(tmp_path):
 def test_an_unknown_fault_is_exit_2(tmp_path):
     result = invoke("simulate", save(tmp_path, bus(device(1))), "--faults", "flop=1%", code=2)
     assert "did you mean 'flip'" in result.stderr
+
+
+def test_a_modbus_tcp_bus_is_played_behind_a_gateway_at_its_own_units(tmp_path):
+    path = save(tmp_path, bus(device("0-1"), port="tcp://127.0.0.1:1"))
+    with simulated(load_plant(path)) as simulation:
+        port = simulation.ports["line"]
+        assert port.name == simulation.plant.buses[0].port != "tcp://127.0.0.1:1"
+        invoke("write", port.name, 0, 6, 1234)
+        assert [len(each.writes) for each in port.line.devices] == [1, 0]
 
 
 def test_it_plays_a_gateway_for_another_stack(tmp_path):

@@ -4,7 +4,7 @@ import rtubus
 from rtubus.profiles import load_profile
 from rtubus.sim import Line
 from rtubus.survey.advice import advise
-from rtubus.survey.bench import GATEWAY_TIMEOUT, bench_line
+from rtubus.survey.bench import bench_line
 from rtubus.survey.figures import Subject
 from rtubus.survey.sniff.sniffer import Sniffer
 from rtubus.wire.driver import Link
@@ -23,8 +23,7 @@ def subjects(units, profile=None):
 def bench(line, profile=None, units=None, seconds=1.5, **options):
     async def main():
         asked = subjects(units or [device.unit for device in line.devices], profile)
-        timeout = GATEWAY_TIMEOUT if line.framing == "tcp" else None
-        async with rtubus.open_bus(line, retries=0, timeout=timeout) as bus:
+        async with rtubus.open_bus(line, retries=0) as bus:
             return await bench_line(bus, line.timing, asked, seconds=seconds, **options)
 
     return run_virtual(main)

@@ -102,7 +102,7 @@ def test_a_unit_that_a_gateway_cannot_reach_is_silent_and_not_unreadable():
     assert "unit2" in said["silent_unit"] and "unreadable_unit" not in said
 
 
-@pytest.mark.parametrize("unit", [255])
+@pytest.mark.parametrize("unit", [0, 255])
 def test_a_search_finds_a_plain_modbus_tcp_device(unit):
     figures = through(Gateway(plain_line(1), routes={unit: 1}), [1, 2], searching=True)
     assert [each.unit for each in figures.units] == [unit]

@@ -29,8 +29,6 @@ from rtubus.wire.timing import Timing
 PLAIN_UNITS = (255, 0)
 """Where a Modbus TCP device answers if it does not at 1."""
 PAUSE = 0.02
-GATEWAY_TIMEOUT = 2.0
-"""Longer than a gateway's own. A request sent while that runs would only queue behind it."""
 
 Progress = Callable[[str, float], None]
 """Takes what is being done, and the share of that step that is done."""
@@ -60,10 +58,9 @@ async def bench_line(
 ) -> LineFigures:
     """Read for about `seconds`, and from each unit at least once in each size.
 
-    The bus should be opened without retries, so that an absent unit costs little, and on Modbus
-    TCP with `GATEWAY_TIMEOUT`. `address` is the first holding register to read. With `searching`,
-    the subjects are only guesses: each gets one try, and the silent are left out.
-    Raises `NoReply` if no unit can be read.
+    The bus should be opened without retries, so that an absent unit costs little. `address` is
+    the first holding register to read. With `searching`, the subjects are only guesses: each gets
+    one try, and the silent are left out. Raises `NoReply` if no unit can be read.
     """
     attachment = attachment or attachment_of(bus.port)
     reaches = await _find(bus, subjects, address, searching, progress)

@@ -19,7 +19,7 @@ from rtubus.errors import ConfigError, NoReply, PortLost
 from rtubus.plant import Plant, PlantBus, PlantDevice, load_plant, open_plant
 from rtubus.plant.units import parse_units
 from rtubus.profiles import load_profile
-from rtubus.survey.bench import GATEWAY_TIMEOUT, bench_line
+from rtubus.survey.bench import bench_line
 from rtubus.survey.figures import LineFigures, Subject
 from rtubus.wire.ports import framing_of
 from rtubus.wire.timing import Timing
@@ -87,7 +87,7 @@ def bench(
     else:
         plant = _sample_plant() if target is None else load_plant(target)
     buses = plant.buses if bus_name is None else (named_bus(plant, bus_name),)
-    plant = Plant(buses=tuple(_to_measure(bus, line) for bus in buses))
+    plant = Plant(buses=tuple(with_line(bus, {"retries": 0, **line}) for bus in buses))
 
     lines, failures = [], []
     with ExitStack() as stack:
@@ -115,13 +115,6 @@ def bench(
         raise NoReply("\n".join(failures))
     if not lines:
         raise ConfigError(f"{target} has no device to read")
-
-
-def _to_measure(bus: PlantBus, line: dict[str, Any]) -> PlantBus:
-    options: dict[str, Any] = {"retries": 0}
-    if framing_of(bus.port) == "tcp" and "timeout" not in bus.options:
-        options["timeout"] = GATEWAY_TIMEOUT
-    return with_line(bus, options | line)
 
 
 def _sample_plant() -> Plant:
