@@ -10,8 +10,9 @@ from pathlib import Path
 from time import monotonic
 
 from rtubus.errors import PortLost
+from rtubus.sim.cable import TRANSMIT_BUFFER
 from rtubus.sim.gateway import Gateway
-from rtubus.sim.line import TRANSMIT_BUFFER, Line
+from rtubus.sim.line import Line
 from rtubus.sim.monitor import LineStatistics
 
 FD_SETSIZE = 1024
