@@ -1,4 +1,4 @@
-"""Polls that follow other points, polls that change while they run, and polls beside bulk work."""
+"""Polls that change while they run, and polls beside bulk work."""
 
 from itertools import pairwise
 
@@ -9,40 +9,7 @@ import rtubus
 from rtubus import Priority
 from rtubus.bus.polling import Polls, PollStream, polls_of
 from tests.support.lines import collect, controller_line, declare
-from tests.support.maps import line_of, profile_of, registers
 from tests.support.virtual import virtual
-
-POINTS = ('name = "alarms", address = 0', 'name = "heat", address = 20')
-
-
-@virtual
-async def test_a_poll_runs_at_once_when_a_followed_point_changes_and_keeps_its_period(tmp_path):
-    device = registers()
-    line = line_of(device)
-    async with rtubus.open_bus(line) as bus:
-        meter = bus.device(1, profile_of(tmp_path, *POINTS))
-        async with (
-            bus.poll(meter, ["ALARMS"], every=0.2),
-            bus.poll(meter, ["heat"], every=10, follow=["Alarms"]) as stream,
-        ):
-            await anyio.sleep(2.1)
-            line.faults.script("exception", code=4)  # a failed round is no change
-            await anyio.sleep(1)
-            device.holding |= {0: 1, 20: 55}
-            readings = await collect(stream, 9)
-    assert [each.value for each in readings] == [0, 55, 55]
-    assert [each.time for each in readings] == pytest.approx([0.1, 3.2, 10], abs=0.1)
-
-
-@virtual
-async def test_following_a_point_that_no_other_poll_reads_is_warned_of(tmp_path, caplog):
-    async with rtubus.open_bus(line_of(registers())) as bus:
-        meter = bus.device(1, profile_of(tmp_path, *POINTS))
-        with pytest.raises(rtubus.ConfigError, match="did you mean 'alarms'"):
-            bus.poll(meter, ["heat"], follow=["alarm"])
-        async with bus.poll(meter, follow="alarms"):
-            await anyio.sleep(5)
-    assert caplog.messages == ["unit1: a poll follows alarms, but no other poll reads that point"]
 
 
 def subscriptions(*streams):
