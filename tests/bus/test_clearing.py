@@ -50,6 +50,49 @@ async def test_it_is_read_only_when_named_and_then_alone(profile):
 
 
 @virtual
+async def test_no_count_is_given_twice(profile):
+    line = line_of(Counter())
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        one, two, *raw = await together(
+            meter.read("pulses"),
+            meter.read("pulses"),
+            bus.read(1, 2, max_age=60),
+            bus.read(1, 1, 3, max_age=60),
+        )
+        line.devices[0].holding[2] = 7
+        assert [await bus.read(1, 2, max_age=60) for _ in range(2)] == [[7], [0]]
+    assert (one.value, two.value, raw) == (5, 0, [[0], [10, 0, 30]])
+
+
+@pytest.mark.parametrize("fault", ["lost_reply", "flip"])
+@pytest.mark.parametrize("raw", [False, True])
+@virtual
+async def test_a_lost_reply_is_reported_and_not_asked_for_again(profile, fault, raw):
+    line = line_of(Counter())
+    line.faults.script(fault)
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        with pytest.raises((rtubus.NoReply, rtubus.BadReply), match="clears when read"):
+            await (bus.read(1, 1, 3) if raw else meter.read("pulses"))
+    assert len(line.requests) == 1
+
+
+@virtual
+async def test_a_poll_reports_a_lost_reply_and_waits_for_its_next_period(profile, caplog):
+    line = line_of(Counter())
+    line.faults.script("lost_reply")
+    async with (
+        rtubus.open_bus(line) as bus,
+        bus.poll(bus.device(1, profile), ["pulses"], every=5) as stream,
+    ):
+        assert [each.quality for each in await collect(stream, 6)] == ["error", "good"]
+    assert len(line.requests) == 2
+    assert "unit1 pulses" in caplog.text
+    assert "may be lost" in caplog.text
+
+
+@virtual
 async def test_the_failure_of_another_point_does_not_lose_the_count(profile, monkeypatch):
     line = line_of(device := Counter())
     read = device._read

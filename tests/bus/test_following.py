@@ -28,7 +28,7 @@ async def test_a_poll_runs_at_once_when_a_followed_point_changes_and_keeps_its_p
             device.holding |= {0: 1, 20: 55}
             readings = await collect(stream, 9)
     assert [each.value for each in readings] == [0, 55, 55]
-    assert [each.time for each in readings] == pytest.approx([0, 3.2, 10], abs=0.1)
+    assert [each.time for each in readings] == pytest.approx([0.1, 3.2, 10], abs=0.1)
 
 
 @virtual

@@ -2,12 +2,13 @@
 
 import itertools
 
+import anyio
 import pytest
 
 import rtubus
 from rtubus.bus.reading import select
 from rtubus.sim import RawDevice
-from tests.support.lines import collect, controller_line, reads
+from tests.support.lines import collect, controller_line, reads, together
 from tests.support.maps import line_of, profile_of
 from tests.support.virtual import virtual
 
@@ -47,6 +48,21 @@ async def test_no_reading_has_the_wrong_scale(tmp_path, key, sign, scale_at):
         async with bus.poll(device, ["power"], every=1) as stream:
             readings += await collect(stream, 14.9)
     assert [(each.value, each.quality) for each in readings] == [(650, "good")] * 30
+
+
+@virtual
+async def test_callers_that_are_out_of_step_do_not_spoil_each_others_readings(tmp_path):
+    line = line_of(Ranging([10_000]))
+
+    async def values(delay):
+        await anyio.sleep(delay)
+        return [(await device.read("power")).value for _ in range(10)]
+
+    async with rtubus.open_bus(line) as bus:
+        device = bus.device(1, meter(tmp_path))
+        async with bus.poll(device, ["power", "other"], every=0) as stream:
+            assert await together(*map(values, (0.03, 0.045, 0.06))) == [[650] * 10] * 3
+            assert {each.quality for each in await stream.batch()} == {"good"}
 
 
 @virtual

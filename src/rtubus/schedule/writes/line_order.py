@@ -110,7 +110,8 @@ class Writes:
         silent = (
             isinstance(error, NoReply | OutcomeUnknown | NotVerified) and unit.replies == replies
         )
-        if began > at + SOON_AFTER_WRITE or not (silent or is_not_ready(unit, error)):
+        busy = is_not_ready(unit, error.__cause__ or error)
+        if began > at + SOON_AFTER_WRITE or not (silent or busy):
             return ""
         more = "a longer" if unit.pause_after_write else "a"
         return f". That began just after a write: the device may need {more} `pause_after_write`"

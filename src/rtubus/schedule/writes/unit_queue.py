@@ -41,7 +41,6 @@ from rtubus.wire import messages
 
 ECHO_PROBES = 3
 """The most reads that one write spends on learning whether the adapter echoes."""
-"""A key later than any time."""
 STALE_AFTER = 2.0
 """What was read for a write is read again if the write is delayed for so long."""
 

@@ -91,7 +91,9 @@ class Write:
         found = words_of(samples, self.own)
         where = f"{self.unit.label}: the write at 0x{self.span.start:04X} was acknowledged"
         if isinstance(found, Error):
-            return NotVerified(f"{where}, but reading it back failed: {found}")
+            error = NotVerified(f"{where}, but reading it back failed: {found}")
+            error.__cause__ = found
+            return error
         return NotVerified(
             f"{where}, but it reads back as {found}, not {list(self.values)}. "
             "If the device is slow to show a new value, give it a `pause_after_write`"
