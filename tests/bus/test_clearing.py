@@ -3,7 +3,7 @@
 import pytest
 
 import rtubus
-from rtubus.sim import RawDevice
+from rtubus.sim import Gateway, RawDevice
 from tests.support.lines import collect, reads, together, writes
 from tests.support.maps import line_of, profile_of
 from tests.support.virtual import virtual
@@ -75,6 +75,16 @@ async def test_a_lost_reply_is_reported_and_not_asked_for_again(profile, fault, 
         meter = bus.device(1, profile)
         with pytest.raises((rtubus.NoReply, rtubus.BadReply), match="clears when read"):
             await (bus.read(1, 1, 3) if raw else meter.read("pulses"))
+    assert len(line.requests) == 1
+
+
+@virtual
+async def test_a_reply_that_a_gateway_found_damaged_is_reported_as_lost(profile):
+    line = line_of(Counter())
+    line.faults.script("flip")
+    async with rtubus.open_bus(Gateway(line, on_damage=4)) as bus:
+        with pytest.raises(rtubus.Refused, match="may be lost"):
+            await bus.device(1, profile).read("pulses")
     assert len(line.requests) == 1
 
 

@@ -161,6 +161,20 @@ async def test_a_whole_register_needs_force_if_a_field_in_it_does(tmp_path):
     assert [values for *_, values in writes(line)] == [(256,), (2,)]
 
 
+@virtual
+async def test_the_reads_around_a_write_are_as_long_as_the_device_demands(tmp_path):
+    points = (point("a", 0), point("low", 1, "field = [0, 7]"), point("c", 2))
+    profile = profile_of(tmp_path, *points, keys="min_read = 2")
+    line = line_of(Controller(1, profile))
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        await meter.write("a", 1)
+        await meter.write_many({"low": 2, "c": 3}, if_changed=True, verify=True)
+        assert (await meter.read("c")).value == 3
+        assert await bus.read(1, 0) == [1]
+    assert min(count for *_, count in reads(line)) == 2
+
+
 @pytest.fixture
 def locked(tmp_path):
     unlock = "unlock = { address = 30, value = 1234 }"

@@ -225,7 +225,6 @@ class Bus:
         unit = self._runner.unit(number)
         if not number and not broadcast and unit.is_broadcast:
             messages.check_unit(number)
-        unit.forgotten = False
         return unit
 
     def _made(self, device: Device) -> bool:

@@ -12,7 +12,7 @@ from functools import lru_cache
 from typing import Any, NamedTuple
 
 from rtubus.bus.needs import need_of
-from rtubus.errors import BadReply, ConfigError, Error, NoReply, PortLost
+from rtubus.errors import BadReply, ConfigError, Error, NoReply, PortLost, Refused
 from rtubus.profiles import Point, Profile, Quality, Raw, Reading, Value
 from rtubus.schedule.planner import Frame, Need, Span
 from rtubus.schedule.unit import Sample, Samples, Unit
@@ -24,6 +24,8 @@ SCALE_TRIES = 3
 CLEARED = "it clears when read, so it was not asked for again, and what it held may be lost"
 KEPT_LAYOUTS = 16
 
+_AFTER_ACTING = (4, 5, 11)
+"""Exceptions that a device, or a gateway, may give after the read has been carried out."""
 _Decode = Callable[..., tuple[Value | None, Quality, Raw]]
 
 
@@ -206,4 +208,6 @@ def quality_of(error: Error, unit: Unit) -> Quality:
 
 def may_have_cleared(result: Sample | Error | None) -> bool:
     """Whether the read of a register that clears may have reached the device, and got no value."""
+    if isinstance(result, Refused):
+        return result.code in _AFTER_ACTING
     return isinstance(result, NoReply | BadReply | PortLost)

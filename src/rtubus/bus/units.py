@@ -113,11 +113,10 @@ class Units:
         strangers = [
             unit
             for unit in map(self._runner.unit, numbers)
-            if unit.number not in self._declared and (unit.forgotten or not unit.requests)
+            if unit.number not in self._declared and not unit.requests
         ]
         for unit in strangers:
             unit.trial = timeout
-            self._fix_timeout(unit, timeout)
         try:
             yield
         finally:
