@@ -41,14 +41,11 @@ class _Slot(NamedTuple):
     at: Mapping[Span, tuple[int, int]] = {}
 
 
-class _Place(NamedTuple):
-    """Where in a frame's values a point lies, and its scale."""
+class _Layout(NamedTuple):
+    """Decoders, with their offsets in a frame. A point also has its scale's number, from 1."""
 
-    name: str
-    decode: _Decode
-    offset: int
-    decode_scale: _Decode | None
-    scale_offset: int
+    scales: tuple[tuple[_Decode, int], ...]
+    points: tuple[tuple[str, _Decode, int, int], ...]
 
 
 @lru_cache(maxsize=16384)
@@ -100,7 +97,9 @@ class Selection:
             if slot.scale and not slot.paired and len(slot.apart) > 1
         )
         """The points whose scale cannot share their frame and is read twice, with that scale."""
-        self._layouts: dict[Frame, list[_Place] | None] = {}
+        # Most selections come in one frame, and are decoded by its layout.
+        self._may_share = all(slot.paired or not slot.scale for slot in self._slots.values())
+        self._layouts: dict[Span, _Layout] = {}
         self._undecodable: set[str] = set()
 
     def readings(
@@ -111,12 +110,15 @@ class Selection:
         A point is left out if its scale came in another frame and may have changed in between.
         """
         first = next(iter(samples.values()), None)
-        if isinstance(first, Sample) and (layout := self._layout(first.frame)) is not None:
+        if self._may_share and isinstance(first, Sample) and self.needs <= first.frame.needs:
             values, time, readings = first.values, first.time + shift, []
+            scales, points = self._layouts.get(first.frame.span) or self._lay_out(first.frame)
             try:
-                for name, decode, offset, decode_scale, scale_offset in layout:
-                    factor = decode_scale(values, scale_offset)[2] if decode_scale else None
-                    value, quality, raw = decode(values, offset, factor)
+                factors: list[Raw | None] = [None]
+                for decode, offset in scales:
+                    factors.append(decode(values, offset)[2])
+                for name, decode, offset, scale in points:
+                    value, quality, raw = decode(values, offset, factors[scale])
                     readings.append(Reading(bus, device, name, value, quality, raw, time))
                 return readings
             except Exception:
@@ -134,27 +136,21 @@ class Selection:
                 readings.append(Reading(bus, device, name, *found[0], found[1] + shift))
         return readings
 
-    def _layout(self, frame: Frame) -> list[_Place] | None:
-        """Where each point lies, if this one frame holds them all, as most do."""
-        if frame not in self._layouts:
-            if len(self._layouts) >= KEPT_LAYOUTS:
-                self._layouts.clear()
-            whole = self.needs <= frame.needs and all(
-                slot.paired or not slot.scale for slot in self._slots.values()
-            )
-            places = (_place(name, slot, frame) for name, slot in self._slots.items())
-            self._layouts[frame] = list(places) if whole else None
-        return self._layouts[frame]
-
-
-def _place(name: str, slot: _Slot, frame: Frame) -> _Place:
-    start = frame.span.start
-    if slot.paired is None or slot.scale is None:
-        return _Place(name, slot.point.decode, frame.placed[slot.own].start - start, None, 0)
-    address, scale_address = slot.at[frame.placed[slot.paired]]
-    return _Place(
-        name, slot.point.decode, address - start, slot.scale.decode, scale_address - start
-    )
+    def _lay_out(self, frame: Frame) -> _Layout:
+        """Where each point lies in a frame that holds them all."""
+        if len(self._layouts) >= KEPT_LAYOUTS:
+            self._layouts.clear()
+        start, places = frame.span.start, []
+        scales: dict[tuple[_Decode, int], int] = {}
+        for name, (point, own, scale, _, paired, at) in self._slots.items():
+            if paired is None or scale is None:
+                places.append((name, point.decode, frame.placed[own].start - start, 0))
+            else:
+                address, scale_address = at[frame.placed[paired]]
+                number = scales.setdefault((scale.decode, scale_address - start), len(scales) + 1)
+                places.append((name, point.decode, address - start, number))
+        layout = self._layouts[frame.span] = _Layout(tuple(scales), tuple(places))
+        return layout
 
 
 def _decode(

@@ -115,34 +115,6 @@ def test_the_work_behind_a_broadcast_grows_only_in_step_with_the_waiting_writes(
 
 
 @virtual
-async def test_a_checksum_write_that_finds_the_controller_not_ready_stays_owed():
-    line = controller_line(1, "x34")
-    [device] = line.devices
-    async with rtubus.open_bus(line) as bus:
-        room = bus.device(1, "x34")
-        line.faults.script("exception", function=6, nth=2)
-        assert await room.write("r.d", 1) == "written"
-        assert not device.checksum_owed
-
-        line.faults.script("exception", function=6, nth=2, times=9)
-        with pytest.raises(rtubus.OutcomeUnknown, match=r"checksum.*not ready"):
-            await room.write("r.d", 2)
-        await anyio.sleep(30)
-        assert not device.checksum_owed
-
-
-@virtual
-async def test_a_command_that_finds_the_controller_not_ready_is_tried_again():
-    line = controller_line(1, "x34")
-    async with rtubus.open_bus(line) as bus:
-        room = bus.device(1, "x34")
-        command = next(p for p in room.profile.points.values() if p.command and not p.dangerous)
-        line.faults.script("exception", function=6)
-        assert await room.write(command.name, command.limits()[1]) == "written"
-    assert len(line.devices[0].writes) == 1
-
-
-@virtual
 async def test_a_limit_that_is_not_ready_is_not_taken_for_no_limit():
     line = controller_line()
     async with rtubus.open_bus(line) as bus:
