@@ -8,7 +8,8 @@ from types import SimpleNamespace
 import anyio
 import pytest
 
-from rtubus import ConfigError
+from rtubus import ConfigError, NoReply
+from rtubus.serve.commands import describe
 from rtubus.serve.http import api, events
 from rtubus.serve.http.access import Access
 from rtubus.serve.http.messages import Request
@@ -169,6 +170,13 @@ def test_a_bad_write_is_not_sent(service, body):
 def test_a_write_that_is_not_understood_is_logged(service, caplog, path, body):
     assert service.client.put(path, content=body, headers=BEARER).is_client_error
     assert caplog.text.count("http 127.0.0.1:") == 1
+
+
+def test_an_error_goes_by_its_public_kind():
+    class Private(NoReply):
+        pass
+
+    assert describe(Private("silence")) == {"error": "no_reply", "message": "silence"}
 
 
 def test_a_dangerous_point_needs_force(service):

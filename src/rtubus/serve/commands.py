@@ -57,9 +57,14 @@ def command_of(fields: dict[str, Any]) -> Command:
     return Command(**{name: value for name, value in fields.items() if name != "id"})
 
 
+def kind_of(error: Error) -> type[Error]:
+    """Its class as clients know it. The package has private classes below those."""
+    return next((kind for kind in type(error).__mro__ if Error in kind.__bases__), Error)
+
+
 def describe(error: Error) -> dict[str, Any]:
     """`error` is the kind, such as "outcome_unknown" for `OutcomeUnknown`."""
-    kind = re.sub(r"(?<=.)([A-Z])", r"_\1", type(error).__name__).lower()
+    kind = re.sub(r"(?<=.)([A-Z])", r"_\1", kind_of(error).__name__).lower()
     code = {"code": error.code} if isinstance(error, Refused) else {}
     return {"error": kind, "message": str(error), **code}
 

@@ -9,14 +9,14 @@ unless another write to that unit has come since. After that, the unit's queue k
 import math
 import time
 
-from rtubus.errors import Overloaded
+from rtubus.errors import Error
 from rtubus.serve.sockets import Arrival, Connection
 
 Unit = tuple[str, int]
 """A bus's name, and a unit's number."""
 
 
-class Abandoned(Overloaded):
+class Abandoned(Error):
     """The write's client had left before its turn came. It was not sent."""
 
 

@@ -7,7 +7,7 @@ from functools import lru_cache
 from rtubus.bus.traits import traits_of
 from rtubus.errors import Error, InvalidValue, Overloaded, PortLost, Refused
 from rtubus.profiles import Profile, Table
-from rtubus.serve.commands import ReadOnly
+from rtubus.serve.commands import ReadOnly, kind_of
 from rtubus.serve.overtaking import Abandoned
 from rtubus.wire.messages import (
     MAX_COUNT,
@@ -43,7 +43,7 @@ _REGISTER_REPLIES = [struct.Struct(f">BB{n}H") for n in range(MAX_COUNT[READ_HOL
 
 
 def exception_reply(function: int, error: Error) -> bytes:
-    code = error.code if isinstance(error, Refused) else _CODES.get(type(error), NO_REPLY)
+    code = error.code if isinstance(error, Refused) else _CODES.get(kind_of(error), NO_REPLY)
     return bytes([function | 0x80, code])
 
 

@@ -16,6 +16,7 @@ from rtubus.serve.commands import (
     command_of,
     describe,
     id_of,
+    kind_of,
     parse_body,
     to_json,
 )
@@ -124,8 +125,7 @@ class Api:
         except Rejected as rejected:
             return rejected.response
         except Error as error:
-            kinds = [kind for kind in type(error).__mro__ if kind in STATUSES]
-            return Response(to_json(describe(error)), STATUSES[kinds[0]] if kinds else 502)
+            return Response(to_json(describe(error)), STATUSES.get(kind_of(error), 502))
         except Exception:
             log.exception("a request from %s failed", request.peer)
             return Rejected(500, "internal", "the service's log has the details").response
