@@ -85,7 +85,8 @@ def test_reads_may_cross_reserved_registers_but_not_holes():
 
 def test_the_x34_commits_parameters_and_events_only():
     x34 = load_profile("x34")
-    assert (x34.busy_codes, x34.unavailable_codes) == (frozenset(), {6})
+    assert (x34.busy_codes, x34.unavailable_codes) == ({6}, frozenset())
+    assert 0x2800 in x34.absent_when_busy and 0x200 not in x34.absent_when_busy
     assert x34.at(Table.HOLDING, x34.commit_address).command
     assert x34.commit_address not in x34.readable(Table.HOLDING)
     assert all(x34.needs_commit(p.write_address) for p in x34.points.values() if p.stored)

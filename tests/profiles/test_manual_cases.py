@@ -115,9 +115,9 @@ async def test_x34_the_four_probes_share_a_frame_at_their_second_addresses():
 
 
 @virtual
-async def test_x34_exception_6_means_unavailable_and_is_not_retried():
-    async with x34.MANUAL.device(unit=255) as (device, line):
+async def test_x34_one_exception_6_means_not_ready_and_the_read_is_tried_again():
+    async with x34.MANUAL.device({0x2829: 80}, unit=255) as (device, line):
         line.faults.script("exception", code=6)
         reading = await device.read("d.t2")
-    assert (reading.value, reading.quality) == (None, Quality.UNAVAILABLE)
-    assert sent(line) == ["FF 03 28 29 00 01 49 BC"]
+    assert (reading.value, reading.quality) == (8.0, Quality.GOOD)
+    assert sent(line).count("FF 03 28 29 00 01 49 BC") == 2
