@@ -36,6 +36,7 @@ ROOMS, PERIOD, START, DAY = 300, 10, 1_790_000_000, 86400
 CHANGES_A_LINE = 61
 """A second, at the limit of a simulated line."""
 WARM_UP = 1.5
+BACKLOG = 400_000
 
 
 def cold_rooms() -> Iterator[NewReading]:
@@ -99,7 +100,6 @@ class Service:
         self._lines, self._pid, self._url = lines, process.pid, process.stdout.readline().split()[1]
 
     def watch(self, seconds: float) -> Window:
-        time.sleep(WARM_UP)
         before, used, began = self._lines.counts(), self._cpu(), time.monotonic()
         time.sleep(seconds)
         after, used, seconds = self._lines.counts(), self._cpu() - used, time.monotonic() - began
@@ -138,7 +138,11 @@ def serving(lines: LightLines, folder: Path, *options: object) -> Iterator[Servi
     (plant := folder / "plant.toml").write_text(lines.plant())
     command = sys.executable, "-m", "rtubus", "serve", plant, "--http", 0, "--metrics", "lines"
     with running(*command, *options, stdout=subprocess.PIPE) as process:
-        yield Service(lines, process)
+        service = Service(lines, process)
+        while not all(line.replies for line in lines.counts()) and process.poll() is None:
+            time.sleep(0.1)
+        time.sleep(WARM_UP)
+        yield service
 
 
 def stored(path: Path) -> Iterator[tuple[str, float]]:
@@ -191,37 +195,66 @@ def broker(folder: Path) -> Iterator[int]:
         yield port
 
 
-def mqtt(options: argparse.Namespace) -> bool:
-    with tempfile.TemporaryDirectory() as name, LightLines(options.lines) as lines:
-        heard = Path(name, "heard")
+class Delivery(NamedTuple):
+    """What a subscriber saw. `delays` are from the line to it, and `forwarded` is a second."""
+
+    window: Window
+    changes: float
+    delays: str
+    forwarded: float
+    lost: int
+    merged: float
+    failed: int
+
+
+def deliver(how_many: int, seconds: float, backlog: int = 0) -> Delivery:
+    with tempfile.TemporaryDirectory() as name, LightLines(how_many) as lines:
+        heard, record = Path(name, "heard"), ["--record", Path(name, "record.db")] * bool(backlog)
+        if backlog:
+            write_record(record[1], islice(cold_rooms(), backlog))
         with broker(Path(name)) as port, heard.open("w") as file:
             subscriber = "mosquitto_sub", "-h", "127.0.0.1", "-p", port, "-t", "rtubus/value/+/pv"
             with (
                 running(*subscriber, "-F", "%U %p", stdout=file),
-                serving(lines, Path(name), "--mqtt", f"mqtt://127.0.0.1:{port}") as service,
+                serving(lines, Path(name), "--mqtt", f"mqtt://127.0.0.1:{port}", *record) as it,
             ):
-                time.sleep(WARM_UP)
-                began = time.time() + WARM_UP
-                window = service.watch(3 * options.seconds)
-                ended = time.time()
+                began, owed = time.time(), backlog and it.metric("rtubus_mqtt_backlog")
+                window = it.watch(seconds)
+                ended, left = time.time(), backlog and it.metric("rtubus_mqtt_backlog")
                 time.sleep(1)
-                merged = service.metric("rtubus_mqtt_merged_total")
-                failed = service.failed_exchanges()
+                merged, failed = it.metric("rtubus_mqtt_merged_total"), it.failed_exchanges()
         messages = [line.split(" ", 1) for line in heard.read_text().splitlines()[:-1]]
     values = [json.loads(text) | {"came": float(came)} for came, text in messages]
     values = [each for each in values if began <= each["time"] < ended]
     changes = dict.fromkeys((each["device"], each["value"]) for each in values)  # less refreshes
     lost = missing(each for each in changes if each[1] is not None)
-    delay = statistics.quantiles([1000 * (each["came"] - each["time"]) for each in values], n=100)
-    print(f"| Changes a second from {options.lines} lines | {window.changes:,.0f} |")
-    print(f"| Changes a second at an MQTT subscriber | {len(changes) / (ended - began):,.0f} |")
-    print(f"| Changes missing there; merged; failed exchanges | {lost}; {merged:.0f}; {failed} |")
-    print(f"| From the line to the subscriber, ms: p50, p99 | {delay[49]:.0f}, {delay[98]:.0f} |")
-    print(f"| The lines' share of their limit; cores | {window.share:.1%}; {window.cores:.2f} |")
-    return lost > failed
+    cuts = statistics.quantiles([1000 * (each["came"] - each["time"]) for each in values], n=100)
+    delays, length = f"{cuts[49]:.0f}, {cuts[98]:.0f}", ended - began
+    return Delivery(
+        window, len(changes) / length, delays, (owed - left) / length, lost, merged, failed
+    )
 
 
-CASES = {"query": query, "recording": recording, "mqtt": mqtt}
+def mqtt(options: argparse.Namespace) -> bool:
+    it = deliver(options.lines, 2 * options.seconds)
+    print(f"| Changes a second from {options.lines} lines | {it.window.changes:,.0f} |")
+    print(f"| Changes a second at an MQTT subscriber | {it.changes:,.0f} |")
+    print(f"| Missing there; merged; failed exchanges | {it.lost}; {it.merged:.0f}; {it.failed} |")
+    print(f"| From the line to the subscriber, ms: p50, p99 | {it.delays} |")
+    print(f"| Share of the lines' limit; cores | {it.window.share:.1%}; {it.window.cores:.2f} |")
+    return it.lost > it.failed
+
+
+def catching_up(options: argparse.Namespace) -> bool:
+    """Live values from 8 lines, with no record and then while a backlog is forwarded."""
+    runs = deliver(8, options.seconds / 2), deliver(8, options.seconds / 2, BACKLOG)
+    for name, it in zip(("no backlog", "a backlog"), runs, strict=True):
+        print(f"| 8 lines, {name}: share; ms at p50, p99 | {it.window.share:.1%}; {it.delays} |")
+    print(f"| Readings of the backlog forwarded a second | {runs[1].forwarded:,.0f} |")
+    return any(it.lost > it.failed for it in runs)
+
+
+CASES = {"query": query, "recording": recording, "mqtt": mqtt, "catching-up": catching_up}
 """Each prints its rows, and returns whether readings were missing or wrong."""
 
 
@@ -232,7 +265,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("file", type=Path)
     parser.add_argument("--readings", type=int, default=50_000_000, help="to build")
     parser.add_argument("--only", choices=CASES, action="append", help="may be repeated")
-    parser.add_argument("--seconds", type=float, default=5, help="of each run with the record")
+    parser.add_argument("--seconds", type=float, default=4, help="of a run; MQTT takes twice it")
     parser.add_argument("--rounds", type=int, default=4)
     parser.add_argument("--changes", type=int, default=2000, help="a second, to record")
     parser.add_argument("--lines", type=int, default=64, help="for MQTT")

@@ -189,6 +189,3 @@ class ServiceSettings:
     control: ControlSettings | None = None
     record: RecordSettings | None = None
     allow_writes: bool = False
-
-
-Settings = ServiceSettings

@@ -1,6 +1,7 @@
 """Store and forward: the record goes to the broker in order, and at least once."""
 
 import logging
+import time
 from collections import deque
 from collections.abc import Callable
 from functools import partial
@@ -18,6 +19,8 @@ from rtubus.tasks import in_thread
 log = logging.getLogger("rtubus")
 
 ROWS_A_FETCH = 2000
+REST = 2
+"""So many times the CPU that a fetch took. Its thread and the lines share one interpreter."""
 LOOK_PAUSE, RETRY_PAUSE = 0.2, 2.0
 SMALLEST, LARGEST = 512, 128 * 1024
 PROBE_EVERY = 16
@@ -129,7 +132,11 @@ class Forwarder:
         return True
 
     def _texts(self, query: Query) -> list[tuple[int, bytes]]:
-        return [(row.seq, to_json(row._asdict())) for row in self._fetch(query).rows]
+        began, page = time.thread_time(), self._fetch(query)
+        texts = [(row.seq, to_json(row._asdict())) for row in page.rows]
+        if page.next is not None:
+            time.sleep(REST * (time.thread_time() - began))
+        return texts
 
     def _skip(self, progress: Progress, count: int, why: str) -> None:
         log.error(
