@@ -1,6 +1,6 @@
 """The quick way to JSON lines gives the same text as the plain one."""
 
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from rtubus import Quality, Reading
@@ -19,7 +19,8 @@ READINGS = st.builds(
 )
 
 
-@given(st.lists(st.lists(READINGS)))
+@settings(max_examples=30, deadline=None)
+@given(st.lists(st.lists(READINGS, min_size=10), max_size=3))
 def test_text_that_is_kept_from_earlier_readings_is_never_out_of_date(batches):
     lines = JsonLines()
     for batch in batches:

@@ -1,11 +1,13 @@
 """One command on several devices."""
 
+import signal
+import threading
 from datetime import datetime, timedelta
 
 import pytest
 
 from rtubus import load_backup
-from tests.support.cli import invoke
+from tests.support.cli import invoke, started
 from tests.support.lines import writes
 from tests.support.plants import bus, device, save
 from tests.support.sites import rows, small_site
@@ -61,6 +63,7 @@ def test_a_device_named_all_is_that_device_alone(tmp_path):
         ("clock oven*", "has no clock"),
         ("program all run", "one device at a time"),
         ("backup all", "need a FOLDER"),
+        ("backup all site.toml", "need a FOLDER"),
         ("restore all nowhere/", "no such folder"),
     ],
 )
@@ -139,6 +142,26 @@ def test_one_backup_is_cloned_to_several_and_says_whose_it_is(site, tmp_path):
     )
     assert "kiln" in invoke("restore", site.plant, "oven*", path, input="y\n").stderr
     assert [site.sims[name].get("ti") for name in ("oven1", "oven2")] == [7, 7]
+
+
+def test_a_backup_over_another_devices_file_keeps_it_and_says_so_even_when_quiet(site, tmp_path):
+    (path := tmp_path / "a.toml").write_text(
+        'format = 1\nprofile = "km5"\ndevice = "kiln"\nunit = 30\n[parameters]\nti = 7\n'
+    )
+    assert "kiln" in invoke("backup", site.plant, "oven2", path, "--quiet").stderr
+    assert [load_backup(each).device for each in sorted(tmp_path.glob("a.*"))] == ["oven2", "kiln"]
+
+
+def test_a_signal_accounts_for_every_device(site):
+    asked = threading.Event()
+    site.sims["oven1"].on_request = lambda frame: asked.set()
+    site.sims["oven1"].latency = 1.5
+    with started("identify", site.plant, "oven*") as process:
+        assert asked.wait(60)
+        process.terminate()
+        table = [line.split(None, 1) for line in process.stderr.read().splitlines()]
+        assert process.wait() == 128 + signal.SIGTERM
+    assert table[-3:-1] == [["oven2", "not started"], ["oven1", "interrupted"]]
 
 
 def test_a_name_cannot_lead_out_of_the_folder(site, tmp_path):

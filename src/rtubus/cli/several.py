@@ -5,7 +5,7 @@ from collections import Counter, defaultdict
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Literal
+from typing import Literal, get_args
 
 import anyio
 import click
@@ -28,7 +28,8 @@ AT_ONCE = 128
 NAMED = 3
 """How many devices a note names."""
 
-Status = Literal["done", "skipped", "failed", "interrupted", "not started"]
+Status = Literal["done", "skipped", "not started", "interrupted", "failed"]
+"""In the order of the closing table."""
 
 yes_option = click.option(
     "--yes", "-y", is_flag=True, help="With several devices: do not ask first."
@@ -144,14 +145,15 @@ class Round:
 
     def _print_closing(self) -> None:
         """What needs attention comes last, where a long table leaves it in sight."""
-        done = [task for task in self.tasks if task.status == "done" and task.detail]
-        skipped = _by_text((task, task.detail) for task in self.tasks if task.status == "skipped")
         rows: list[Row] = []
-        if not quiet():
-            rows += [(task.target.label, task.status, task.detail) for task in done]
-            rows += [(names, "skipped", why) for names, why in skipped]
-        rest = [task for task in self.tasks if task.status not in ("done", "skipped")]
-        rows += [(task.target.label, task.status, task.detail) for task in rest]
+        for status in get_args(Status):
+            if status in ("done", "skipped") and quiet():
+                continue
+            details = [(task, task.detail) for task in self.tasks if task.status == status]
+            if status in ("skipped", "not started"):
+                rows += [(names, status, detail) for names, detail in _by_text(details)]
+            else:
+                rows += [(t.target.label, status, d) for t, d in details if d or status != "done"]
         if rows:
             tell(table_text(("device", "result", ""), rows).rstrip("\n"))
         for note in _notes(self.tasks):

@@ -54,7 +54,7 @@ def backup(chosen: Targets, file: str, force: bool) -> None:
 
 
 def _back_up_several(targets: list[Target], folder: str, force: bool) -> None:
-    if folder == "-":
+    if folder == "-" or (folder.casefold().endswith(".toml") and not is_folder(folder)):
         raise click.UsageError("several devices need a FOLDER, which gets a file for each")
     files = files_in(folder, targets)
 
