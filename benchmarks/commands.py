@@ -11,6 +11,7 @@ the Python of another installation, which then takes turns with this one.
 """
 
 import argparse
+import os
 import resource
 import statistics
 import subprocess
@@ -80,6 +81,7 @@ def time_backup(title: str, path: Path, simulation: Simulation) -> None:
 
 def backup(options: argparse.Namespace) -> None:
     with site(options.profile) as (path, simulation):
+        command("backup", path, "d0_1")  # fills the caches of bytecode
         time_backup("backup, ports free", path, simulation)
         serve = [sys.executable, "-m", "rtubus", "serve", str(path), "--http", "0", "--quiet"]
         with subprocess.Popen(serve, stdout=subprocess.PIPE, text=True) as service:
@@ -113,8 +115,13 @@ def main() -> None:
     parser.add_argument("--against", metavar="PYTHON")
     parser.add_argument("--rounds", type=int, default=9)
     options = parser.parse_args()
-    for name in options.cases or cases:
-        cases[name](options)
+    if unknown := set(options.cases) - set(cases):
+        parser.error(f"there is no case {unknown.pop()!r}")
+    with tempfile.TemporaryDirectory() as bytecode:  # an installed package has its own
+        os.environ.pop("PYTHONDONTWRITEBYTECODE", None)
+        os.environ["PYTHONPYCACHEPREFIX"] = bytecode
+        for name in options.cases or cases:
+            cases[name](options)
 
 
 if __name__ == "__main__":
