@@ -11,6 +11,7 @@ from rtubus import load_backup
 from tests.support.cli import invoke
 from tests.support.lines import writes
 from tests.support.plants import METER
+from tests.support.service import eventually
 from tests.support.sites import rows, served, small_site
 
 
@@ -104,6 +105,16 @@ def test_a_unit_that_the_plant_lacks_takes_any_profile_for_one_command(site, tmp
     site.sims["spare"].set("pv", 42.5)
     assert rows("read", site.plant, "ovens:9", "-p", "km5", "pv")[0]["value"] == 42.5
     assert rows("read", site.plant, "ovens:9", "-p", meter, "offset")[0]["value"] == 425
+
+
+def test_an_x34_that_the_plant_lacks_gets_its_checksum_before_it_is_forgotten(tmp_path):
+    with small_site(tmp_path) as site:
+        rooms = 'units = "1-2"\nprofile = "x34"'
+        site.plant.write_text(site.plant.read_text().replace(rooms, rooms.replace("-2", "")))
+        with served(site.plant) as statistics:
+            invoke("write", site.plant, "cold:2", "-p", "x34", "setpoint", 3)
+            eventually(lambda: list(statistics()["cold"].units) == [1])
+            assert site.sims["room2"].checksums_written == 1
 
 
 def test_errors_keep_their_words_and_their_exit_codes(site):
