@@ -122,7 +122,7 @@ class Document:
         return 0
 
     def _copy(self, value: Any, where: KeyPath) -> Any:
-        if len(where) > MAX_DEPTH:
+        if len(where) >= MAX_DEPTH and isinstance(value, list | dict):
             raise ConfigError(
                 f"{self._name}: its tables are nested too deeply; the limit is {MAX_DEPTH}"
             )
@@ -130,12 +130,13 @@ class Document:
             isinstance(text, str) and UNKNOWN_CHARACTER in text for text in (value, *where[-1:])
         ):
             self.problem(where, "cannot tell which code page this text is in; save it as UTF-8")
-        if isinstance(value, str | int):
-            return value
         if isinstance(value, list):
             return [self._copy(item, (*where, index)) for index, item in enumerate(value)]
         if isinstance(value, dict):
-            table = SourceTable({key: self._copy(value[key], (*where, key)) for key in value})
+            table = SourceTable(value)
+            for key, item in value.items():
+                if self._unreadable or type(item) in (list, dict):
+                    table[key] = self._copy(item, (*where, key))
             table.where = where
             return table
         return value

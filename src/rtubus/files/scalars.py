@@ -13,7 +13,7 @@ from rtubus.spelling import either, plain_minus, suggest
 
 _TRUTH = dict.fromkeys(("1", "true", "t", "yes", "y", "on"), True)
 _TRUTH |= dict.fromkeys(("0", "false", "f", "no", "n", "off"), False)
-_SPAN = r"(\d{1,20}(?:\.\d{0,20})?|\.\d{1,20})\s*(ms|min|sec|s|m|h|d|w)\s*"
+_SPAN = re.compile(r"(\d+\.?\d*|\.\d+)\s*(ms|min|sec|s|m|h|d|w)\s*")
 _MILLISECONDS = {"ms": 1, "s": 1000, "sec": 1000, "m": 60_000, "min": 60_000, "h": 3_600_000}
 _MILLISECONDS |= {"d": 86_400_000, "w": 604_800_000}
 
@@ -45,6 +45,10 @@ def mismatch(wanted: str, value: object) -> ValueError:
     return ValueError(f"must be {wanted}, not {shown(value)}")
 
 
+def without_zero_decimals(number: str) -> str:
+    return re.sub(r"\.0+$", "", number) if "." in number else number
+
+
 def _as_int(value: object) -> int:
     if type(value) is int:
         return value
@@ -52,7 +56,7 @@ def _as_int(value: object) -> int:
         return int(value)
     if isinstance(value, str) and len(value) < 100:
         with suppress(ValueError):
-            return int(re.sub(r"\.0+$", "", plain_minus(value.strip())))
+            return int(without_zero_decimals(plain_minus(value.strip())))
     raise mismatch("a whole number", value)
 
 
@@ -160,8 +164,8 @@ def parse_duration(value: object) -> float:
         if (seconds := _as_float(value)) >= 0:
             return seconds
     text = value.strip().casefold() if isinstance(value, str) else ""
-    if len(text) < 200 and re.fullmatch(f"(?:{_SPAN})+", text):
-        spans = re.findall(_SPAN, text)
+    if 0 < len(text) < 200 and not _SPAN.sub("", text):
+        spans = _SPAN.findall(text)
         return float(sum(Fraction(n) * _MILLISECONDS[unit] for n, unit in spans) / 1000)
     raise ConfigError(
         f'{shown(value)} is not a duration: write one such as "500ms", "1.5s" or "2m"'

@@ -5,6 +5,7 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+from rtubus.files.scalars import without_zero_decimals
 from rtubus.profiles.expansion import Mistake
 from rtubus.profiles.layout import Layout
 from rtubus.profiles.schema import PointEntry
@@ -35,9 +36,8 @@ def _fault_raws(key: str, layout: Layout) -> list[Raw]:
             return [_text(key, layout)]
         if not layout.type.is_integer:
             return _floats(text, layout)
-        return [
-            _integer(int(re.sub(r"\.0+$", "", text), 16 if "x" in text.lower() else 10), layout)
-        ]
+        base = 16 if "x" in text.lower() else 10
+        return [_integer(int(without_zero_decimals(text), base), layout)]
     except OverflowError:
         hint = "; write a bit pattern in hexadecimal"
         raise Mistake("faults", f"{text:.40} is too large for {layout.type}{hint}") from None

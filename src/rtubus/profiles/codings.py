@@ -59,10 +59,14 @@ def _number(scale: Fraction | None, decimals: int, offset: float, unit: str) -> 
 def by_decimals(entry: PointEntry, source: PointEntry) -> Codings:
     coding = coding_of(entry)
     low, high = source.raw_range or source.range or (0, 4)
-    places = [n for n in range(MAX_DECIMALS + 1) if low <= n <= high]
-    if not places:
+    if not (by_places := _by_places(low, high, entry.offset, entry.unit)):
         raise Mistake("decimals", f"the range of {source.name} holds no number of decimals")
-    return coding, {n: _number(None, n, entry.offset, entry.unit) for n in places}
+    return coding, by_places
+
+
+@functools.lru_cache(maxsize=256)
+def _by_places(low: float, high: float, offset: float, unit: str) -> dict[int, Coding]:
+    return {n: _number(None, n, offset, unit) for n in range(MAX_DECIMALS + 1) if low <= n <= high}
 
 
 def by_exponent(entry: PointEntry, powers: Mapping[int, int]) -> Codings:

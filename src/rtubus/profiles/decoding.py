@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from fractions import Fraction
+from decimal import Decimal
 
 from rtubus.profiles.definition import Definition
 from rtubus.profiles.values import (
@@ -56,6 +56,8 @@ def _integer_decoder(point: Definition) -> Decoder:
     width = point.width
     plain = point.type in (DataType.INT16, DataType.UINT16, DataType.BOOL)
     plain &= not (point.low_byte_first or point.field or point.magnitude)
+    whole = point.type.family in ("int", "uint") and not (point.field or point.magnitude)
+    signed, to_bytes = point.type.family == "int", point.to_bytes
     highest = 0x7FFF if point.type is DataType.INT16 else 0xFFFF
     minus_zero = point.from_pattern(1 << point.size - 1) if point.magnitude else None
     coded: dict[Raw, Decoded] = {raw: (word, _GOOD, raw) for raw, word in point.specials.items()}
@@ -70,6 +72,8 @@ def _integer_decoder(point: Definition) -> Decoder:
             raw = words[offset]
             if raw > highest:
                 raw -= 0x10000
+        elif whole:
+            raw = int.from_bytes(to_bytes(words[offset : offset + width]), signed=signed)
         else:
             spelled = point.raw_of(point.to_pattern(words[offset : offset + width]))
             if isinstance(spelled, int):
@@ -97,11 +101,16 @@ def _converter(coding: Coding) -> Callable[[int], Value | None]:
         names = dict(coding.enum)
         return lambda raw: names.get(raw, raw)
     # One division of integers is correctly rounded: 3 / 10 is 0.3, while 3 * 0.1 is not.
-    divisor = math.lcm(coding.step.denominator, coding.offset.denominator)
-    times, plus = int(coding.step * divisor), int(coding.offset * divisor)
+    times, plus, divisor = _in_integers(coding)
     if divisor == 1:
         return lambda raw: raw * times + plus
     return lambda raw: (raw * times + plus) / divisor
+
+
+def _in_integers(coding: Coding) -> tuple[int, int, int]:
+    """The step and the offset, each multiplied by the third number."""
+    divisor = math.lcm(coding.step.denominator, coding.offset.denominator)
+    return int(coding.step * divisor), int(coding.offset * divisor), divisor
 
 
 def _float_decoder(point: Definition) -> Decoder:
@@ -111,7 +120,10 @@ def _float_decoder(point: Definition) -> Decoder:
     }
     any_nan = faults.get(point.pack_float(math.nan), _ERROR)
     scaled = point.scaled_by or point.coding.step != 1 or point.coding.offset != 0
-    codings: dict[int | None, Coding] = dict(point.codings.items())
+    fixed = None if point.scaled_by else _in_integers(point.coding)
+    by_scale: dict[int | None, tuple[int, int, int]] = {
+        scale: _in_integers(coding) for scale, coding in point.codings.items()
+    }
 
     def decode(words: Sequence[int], offset: int = 0, scale: int | None = None) -> Decoded:
         raw = tuple(words[offset : offset + width])
@@ -123,8 +135,9 @@ def _float_decoder(point: Definition) -> Decoder:
         if number in names or not scaled:
             return names.get(number, number), _GOOD, raw
         try:
-            coding = codings[scale] if codings else point.coding
-            return float(Fraction(repr(number)) * coding.step + coding.offset), _GOOD, raw
+            times, plus, divisor = fixed or by_scale[scale]
+            above, below = Decimal(repr(number)).as_integer_ratio()
+            return (above * times + plus * below) / (below * divisor), _GOOD, raw
         except (KeyError, OverflowError):
             return None, _ERROR, raw
 

@@ -8,7 +8,11 @@ from functools import cached_property
 from rtubus.profiles.values import DataType, Raw
 
 # For each width: the format, and the digits that may be needed to tell two values apart.
-_FLOATS = {1: (">e", (3, 4, 5)), 2: (">f", (6, 7, 8, 9)), 4: (">d", ())}
+_FLOATS = {
+    1: (struct.Struct(">e"), (".3g", ".4g", ".5g")),
+    2: (struct.Struct(">f"), (".6g", ".7g", ".8g", ".9g")),
+    4: (struct.Struct(">d"), ()),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -59,14 +63,17 @@ class Layout:
             encoded = self.mask if any(encoded) else [0] * self.width
         return tuple(h & ~m | e & m for h, e, m in zip(held, encoded, self.mask, strict=True))
 
+    @cached_property
+    def _words(self) -> struct.Struct:
+        return struct.Struct(f"{'<' if self.low_byte_first else '>'}{self.width}H")
+
     def to_bytes(self, words: Sequence[int]) -> bytes:
         """Put the point's registers in order, most significant byte first."""
-        ordered = reversed(words) if self.low_word_first else words
-        return struct.pack(f"{'<' if self.low_byte_first else '>'}{self.width}H", *ordered)
+        return self._words.pack(*(words[::-1] if self.low_word_first else words))
 
     def from_bytes(self, data: bytes) -> tuple[int, ...]:
         """Undo `to_bytes`."""
-        words = struct.unpack(f"{'<' if self.low_byte_first else '>'}{self.width}H", data)
+        words = self._words.unpack(data)
         return words[::-1] if self.low_word_first else words
 
     def to_pattern(self, words: Sequence[int]) -> int:
@@ -106,18 +113,18 @@ class Layout:
     def unpack_float(self, words: Sequence[int]) -> float:
         """Return the unscaled number: the 230.1 that was meant, rather than 230.10000610351562."""
         data, (layout, precisions) = self.to_bytes(words), _FLOATS[self.width]
-        exact: float = struct.unpack(layout, data)[0]
-        if self.width == 1 and exact.is_integer():
-            return exact  # 65504 is no worse than 65500, which has the same pattern.
+        exact: float = layout.unpack(data)[0]
+        if exact.is_integer() and abs(exact) < 1e6:
+            return exact  # As a float16, 65504 is no worse than 65500, which has the same pattern.
         for digits in precisions:
-            short = float(f"{exact:.{digits}g}")
-            if abs(short) <= 3.4028235e38 and struct.pack(layout, short) == data:
+            short = float(format(exact, digits))
+            if abs(short) <= 3.4028235e38 and layout.pack(short) == data:
                 return short
         return exact
 
     def pack_float(self, number: float) -> tuple[int, ...]:
         """Return the words of the nearest float. Raises `OverflowError` if it is too large."""
-        return self.from_bytes(struct.pack(_FLOATS[self.width][0], float(number)))
+        return self.from_bytes(_FLOATS[self.width][0].pack(float(number)))
 
     def unpack_text(self, words: Sequence[int]) -> str:
         data = self.to_bytes(words)

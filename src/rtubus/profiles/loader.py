@@ -1,6 +1,7 @@
 """Finding a profile by its name or its path."""
 
 import functools
+import gc
 import os
 from pathlib import Path
 
@@ -33,4 +34,11 @@ def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
 
 @functools.cache
 def _built_in(name: str) -> Profile:
-    return read_profile(Path(__file__).parent / "data" / f"{name}.toml")
+    # This runs on the event loop, and a collection set off by its many objects would find nothing.
+    collecting = gc.isenabled()
+    gc.disable()
+    try:
+        return read_profile(Path(__file__).parent / "data" / f"{name}.toml")
+    finally:
+        if collecting:
+            gc.enable()

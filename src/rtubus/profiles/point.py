@@ -1,15 +1,28 @@
 """A point: one named value of a device."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import MISSING, fields
 from functools import cached_property
+from typing import Any
 
 from rtubus.profiles import decoding, encoding, ranges
 from rtubus.profiles.definition import NO_CONTEXT, Definition
 from rtubus.profiles.values import Decoder, Raw
 
+_DEFAULTS = {
+    each.name: each.default_factory()
+    for each in fields(Definition)
+    if each.default_factory is not MISSING
+}
+"""Of the fields whose default is not on the class. Nothing changes them, so they are shared."""
+
 
 class Point(Definition):
     """A definition, with the means to decode and encode its values."""
+
+    def __init__(self, **keys: Any) -> None:
+        # A frozen dataclass sets its fields one by one, which took a seventh of loading a profile.
+        vars(self).update(_DEFAULTS | keys)
 
     @cached_property
     def decode(self) -> Decoder:

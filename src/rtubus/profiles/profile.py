@@ -120,8 +120,6 @@ class Profile:
         for point in self.points.values():
             for name in (point.name, *point.other_names):
                 self._exact[name] = point
-                if point not in (alike := self._loose.setdefault(loose(name), [])):
-                    alike.append(point)
             if point.bit is not None:
                 continue
             read = (clearing if point.clears_on_read else readable)[point.table]
@@ -160,6 +158,12 @@ class Profile:
 
     def _alike(self, name: str) -> list[Point]:
         """An imported "Voltage L1" is named voltage_l1, and is found by either."""
+        if not self._loose:
+            index: dict[str, list[Point]] = {}
+            for known, point in self._exact.items():
+                if point not in (alike := index.setdefault(loose(known), [])):
+                    alike.append(point)
+            self._loose.update(index)
         return self._loose.get(loose(name)) or self._loose.get(loose("_".join(name.split())), [])
 
     def readable(self, table: Table = Table.HOLDING) -> frozenset[int]:

@@ -36,6 +36,7 @@ class PointMaker:
         self._expansion = expansion
         self.write_function = file.write_function or (6 if 6 in file.functions else 16)
         self._blocks = blocks
+        self._cases: dict[object, codings.Codings] = {}
         self._powers: dict[str, dict[int, int]] = {}
 
     def points(self, row: Row) -> Iterator[Point]:
@@ -119,7 +120,9 @@ class PointMaker:
         if key == "decimals":
             return source.name, codings.by_decimals(entry, source)
         if key == "selector":
-            return source.name, codings.by_cases(entry)
+            if (same := (tuple(entry.cases), entry.unit)) not in self._cases:
+                self._cases[same] = codings.by_cases(entry)
+            return source.name, self._cases[same]
         if source.name not in self._powers and source is not entry:
             powers = codings.powers_of(source, self._layout(source))
             unusable = {*faults_of(source, self._layout(source)), *source.specials}

@@ -15,7 +15,7 @@ def _integer(value: object) -> object:
     if isinstance(value, str) and len(value) < 100:
         if value.isdecimal():
             return int(value)
-        if re.fullmatch(r"\s*-?0[xX][0-9a-fA-F_]+\s*", value):
+        if "x" in value.lower() and re.fullmatch(r"\s*-?0[xX][0-9a-fA-F_]+\s*", value):
             return int(value, 16)
     return value
 
