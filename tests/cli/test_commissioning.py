@@ -9,6 +9,7 @@ from datetime import datetime, timedelta
 import pytest
 
 from rtubus import load_backup
+from rtubus.controller import commands
 from rtubus.plant import load_plant
 from rtubus.sim import Line, RawDevice
 from tests.support.cli import invoke, started
@@ -206,3 +207,11 @@ def test_the_haccp_log_as_csv_keeps_a_negative_peak_a_number(serve):
 def test_a_call_that_could_be_misread_is_refused_before_the_port_is_opened(words, tmp_path):
     command, *rest = words.split()
     assert "Usage" in invoke(command, tmp_path / "tty", 1, "-p", "k", *rest, code=2).stderr
+
+
+def test_a_command_that_is_acknowledged_without_effect_is_exit_1(serve, monkeypatch):
+    monkeypatch.setattr(commands, "FOLLOWS_WITHIN", 0.1)
+    controller, unit = serve("k")
+    invoke("timer", *unit, "set", "--function", "i.d.A", "--time1", "01:30")
+    controller.on_request = lambda frame: controller.set("timer.status", "reset")
+    assert "was acknowledged, but" in invoke("timer", *unit, "run", code=1).stderr
