@@ -35,3 +35,11 @@ def test_a_users_profile_is_listed_and_an_unknown_one_is_exit_2(tmp_path):
     (tmp_path / "meter.toml").write_text(METER)
     assert listed(tmp_path / "meter.toml")["relay"]["table"] == "coil"
     assert "did you mean 'kx6' or 'km5'" in invoke("points", "km6", code=2).stderr
+
+
+def test_fields_and_special_ways_of_access_are_shown(tmp_path):
+    (path := tmp_path / "drive.toml").write_text(
+        'point = [{name="trips", address=5, field=[8, 15], clears_on_read=true, alarm=true}]'
+    )
+    assert "0x0005.8-15  r clears_on_read alarm" in invoke("points", path).stdout
+    assert [listed(path)["trips"][key] for key in ("type", "field")] == ["uint16", "8-15"]

@@ -60,7 +60,9 @@ def test_a_profile_says_what_is_an_alarm(profile_from, keys, raw, alarms):
 def test_the_unit_follows_the_settings(family, settings, unit):
     profile = load_profile(family)
     for name in ("pv", "setpoint"):
-        assert profile.unit_of(profile.point(name), settings) == unit
+        point = profile.point(name)
+        assert profile.unit_of(point, settings) == unit
+        assert set(settings) <= set(point.unit_by)
 
 
 @pytest.mark.parametrize(

@@ -68,7 +68,7 @@ class PointMaker:
             selector=selector,
             codings=by_raw,
             by_exponent=bool(entry.exponent),
-            unit_by=tuple([self._partner(row, "unit_by", name).name for name in entry.unit_by]),
+            unit_by=self._unit_by(row) if entry.unit_by else (),
             units=entry.units,
             meanings=entry.meanings,
             specials=entry.specials,
@@ -128,6 +128,16 @@ class PointMaker:
             unusable = {*faults_of(source, self._layout(source)), *source.specials}
             self._powers[source.name] = {r: n for r, n in powers.items() if r not in unusable}
         return source.name, codings.by_exponent(entry, self._powers.get(source.name, {}))
+
+    def _unit_by(self, row: Row) -> tuple[str, ...]:
+        """The settings that give the unit, each after any point that selects its choices."""
+        names = []
+        for name in row.entry.unit_by:
+            setting = self._partner(row, "unit_by", name)
+            if setting.selector:
+                names.append(self._partner(row, "unit_by", setting.selector).name)
+            names.append(setting.name)
+        return tuple(names)
 
     def _bounds(self, row: Row, coding: Coding) -> dict[str, Any]:
         entry, bounds = row.entry, {}

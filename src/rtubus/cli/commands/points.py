@@ -7,6 +7,7 @@ from rtubus.profiles import Kind, Point, Table, load_profile
 from rtubus.spelling import loose, suggest
 
 COLUMNS = ("name", "table", "address", "bit", "access", "flags", "unit", "values", "description")
+FLAGS = ("stored", "command", "dangerous", "clears_on_read", "block", "unlock")
 LONGEST_VALUES = 40
 
 
@@ -30,7 +31,7 @@ def points(name: str, search: tuple[str, ...], form: str) -> None:
         columns = ("name", "address", "access", "values", "description")
         print_rows(columns, (_brief(point, whole=bool(search)) for point in found))
     else:
-        print_rows((*COLUMNS, "other_names"), map(_full, found), form)
+        print_rows((*COLUMNS, "other_names", "type", "field"), map(_full, found), form)
 
 
 def _matches(point: Point, word: str) -> bool:
@@ -51,7 +52,16 @@ def _access(point: Point) -> str:
 
 
 def _flags(point: Point) -> str:
-    return " ".join(flag for flag in ("stored", "command", "dangerous") if getattr(point, flag))
+    flags = [flag for flag in FLAGS if getattr(point, flag)]
+    flags += ["alarm"] * bool(point.alarm or point.alarms)
+    flags += [f"function_{point.write_function}"] * bool(point.write_function)
+    return " ".join(flags)
+
+
+def _field(point: Point) -> str:
+    """The bits that a field takes, as "3" or "8-15"."""
+    ends = (point.field[0], point.field[-1]) if point.field else ()
+    return "-".join(map(str, dict.fromkeys(ends)))
 
 
 def _values(point: Point) -> str:
@@ -65,13 +75,13 @@ def _full(point: Point) -> tuple[object, ...]:
     return (
         *(point.name, point.table.value, _address(point), point.bit, _access(point)),
         *(_flags(point), point.unit, _values(point), point.description),
-        " ".join(point.other_names),
+        *(" ".join(point.other_names), point.type.value, _field(point)),
     )
 
 
 def _brief(point: Point, *, whole: bool) -> tuple[object, ...]:
     table = "" if point.table is Table.HOLDING else f"{point.table} "
-    bit = "" if point.bit is None else f".{point.bit}"
+    bit = f".{_field(point)}" if point.field else "" if point.bit is None else f".{point.bit}"
     values, description = _values(point), point.description
     if len(values) > LONGEST_VALUES:
         description += f". Values: {values}" * whole
