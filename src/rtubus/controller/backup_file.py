@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from datetime import date, datetime, time
+from datetime import datetime
 from itertools import count
 from pathlib import Path
 from typing import Any
@@ -44,10 +44,7 @@ class _File(FileTable):
 
 
 def as_typed(value: Any) -> Any:
-    """Without quotes, TOML takes inf for a number and 01:30:00 for a time of day, where the word on
-    the display and a length of time were meant."""
-    if isinstance(value, time):
-        return datetime.combine(date.min, value) - datetime.min
+    """TOML takes a bare inf for a number, where the word on the display was meant."""
     return "inf" if value == math.inf else value
 
 
