@@ -183,7 +183,7 @@ async def test_any_k_is_backed_up_and_restored(keys, force):
 # Not ready
 
 
-@pytest.mark.parametrize("literal", [a_km5, a_k])
+@pytest.mark.parametrize("literal", [a_km5, a_k, an_x34])
 @virtual
 async def test_a_device_that_is_not_ready_is_said_to_be_so(literal):
     starting = literal()
@@ -204,7 +204,7 @@ async def test_scan_gives_a_device_a_moment_to_get_ready():
     assert found.identity.model == "KM5"
 
 
-@pytest.mark.parametrize("lasting", [0.02])
+@pytest.mark.parametrize("lasting", [0.1, 1.5])
 @virtual
 async def test_a_spell_of_not_ready_never_leaves_a_backup_short(lasting):
     async def attempt(start):
@@ -218,8 +218,8 @@ async def test_a_spell_of_not_ready_never_leaves_a_backup_short(lasting):
 
     absent, takes = await attempt(1000)
     assert absent == ("i.C4",)
-    for step in range(12):
-        assert (await attempt(takes * step / 12))[0] in (absent, None)
+    for step in range(6):
+        assert (await attempt(takes * step / 6))[0] in (absent, None)
 
 
 # Run, hold and reset
@@ -266,7 +266,6 @@ def program_file(folder, soak):
         ("90", 9000, 'which is 90 h. For 90 min, write "01:30"'),
         ('"01:30"', 130, None),
         ('"1.30"', 130, None),
-        ("01:30:00", 130, None),
     ],
 )
 @virtual
@@ -283,7 +282,7 @@ def test_a_time_without_quotes_is_shown_with_them(tmp_path):
         load_program(program_file(tmp_path, "01:30"))
 
 
-@pytest.mark.parametrize("soak", ["1.75", "100"])
+@pytest.mark.parametrize("soak", ["1.75", "100", "01:30:00"])
 @virtual
 async def test_a_soak_that_is_no_time_is_refused_with_an_example(tmp_path, soak):
     km5 = a_km5()

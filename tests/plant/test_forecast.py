@@ -146,11 +146,13 @@ def test_a_burst_that_holds_up_faster_polls_does_not_fit_though_the_load_is_low(
     assert "priority" in [each.kind for each in advise(result.bus)]
 
 
-def test_what_is_done_once_on_meeting_a_device_is_no_part_of_its_load(tmp_path):
+def test_what_is_done_once_on_meeting_a_device_is_no_part_of_its_load(tmp_path, caplog):
     text = bus(device("1-32", ("pv setpoint", 2), profile="x34"), baud=9600)
     result = forecast(one_bus(tmp_path, text))
     assert result.load == pytest.approx(32 * (15 * 10 / 9600 + 0.005 + 3.5 * 11 / 9600))
     assert result.fits
+    statistics, _, _ = measure(result.bus, 8)
+    assert (max(misses(statistics)), caplog.messages) == (0, [])
 
 
 def test_a_long_silence_is_to_become_a_pause(tmp_path):

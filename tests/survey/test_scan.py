@@ -1,3 +1,4 @@
+import logging
 import math
 
 import anyio
@@ -5,7 +6,7 @@ import pytest
 
 from rtubus import BadReply, InvalidValue, open_bus, scan
 from rtubus.profiles import BUILT_IN
-from rtubus.sim import Controller, Line, RawDevice
+from rtubus.sim import Controller, Gateway, Line, RawDevice
 from rtubus.survey.scan import scan_bus
 from tests.support.virtual import virtual
 
@@ -103,14 +104,15 @@ async def test_each_baud_rate_is_tried(monkeypatch):
 
 
 @virtual
-async def test_a_live_bus_keeps_its_periods_and_no_trace_of_the_scan():
+async def test_a_live_bus_keeps_its_periods_and_no_trace_of_the_scan(caplog):
     line = Line([Controller(1, "km5"), Controller(7, "k"), Controller(9, "x34", latency=0.12)])
     async with open_bus(line) as bus, bus.poll(bus.device(1, "km5"), ["pv"], every=0.5):
         await anyio.sleep(1)
-        found = await scan_bus(bus, range(1, 41))
+        with caplog.at_level(logging.INFO, "rtubus"):
+            found = await scan_bus(bus, range(1, 41))
         units = bus.statistics().units
     assert summary(found) == [(1, "km5", "certain"), (7, "k", "probable"), (9, "x34", "probable")]
-    assert (list(units), units[1].polls[0].missed) == ([1], 0)
+    assert (list(units), units[1].polls[0].missed, caplog.messages) == ([1], 0, [])
 
 
 @virtual
@@ -122,3 +124,22 @@ async def test_a_declared_register_that_clears_is_not_read_by_a_scan(tmp_path):
         bus.device(1, profile)
         assert summary(await scan_bus(bus, [1])) == [(1, None, None)]
     assert 21 not in [request.address for request in line.requests]
+
+
+@pytest.mark.parametrize("on_silence", [0x0B, None])
+@virtual
+async def test_a_gateway_is_asked_one_thing_at_a_time_and_is_not_taken_for_a_unit(on_silence):
+    line = Line([Controller(2, "km5"), Controller(5, "x34")])
+    gateway = Gateway(line, timeout=1.5, on_silence=on_silence)
+    assert summary(await scan(gateway, range(1, 9))) == [
+        (2, "km5", "certain"),
+        (5, "x34", "probable"),
+    ]
+    assert gateway.most_pending == 1
+
+
+@pytest.mark.parametrize(("routes", "unit"), [([0], 0), ([255], 255), (range(256), 1)])
+@virtual
+async def test_a_modbus_tcp_device_is_found_once_wherever_it_answers(routes, unit):
+    gateway = Gateway(Line([Controller(1, "km5")]), routes=dict.fromkeys(routes, 1))
+    assert summary(await scan(gateway)) == [(unit, "km5", "certain")]
