@@ -151,8 +151,10 @@ def test_what_is_done_once_on_meeting_a_device_is_no_part_of_its_load(tmp_path, 
     result = forecast(one_bus(tmp_path, text))
     assert result.load == pytest.approx(32 * (15 * 10 / 9600 + 0.005 + 3.5 * 11 / 9600))
     assert result.fits
-    statistics, _, _ = measure(result.bus, 8)
-    assert (max(misses(statistics)), caplog.messages) == (0, [])
+    _, _, times = measure(result.bus, 10)
+    start = min(map(min, times.values()))
+    assert {sum(time > start + 3.9 for time in seen) for seen in times.values()} == {3}
+    assert caplog.messages == []
 
 
 def test_a_long_silence_is_to_become_a_pause(tmp_path):

@@ -14,6 +14,8 @@ from rtubus.wire.messages import Request
 from rtubus.wire.ports import framing_of
 from rtubus.wire.timing import Timing
 
+LATE_WINDOW = 3.0
+"""Longer than any `latency`, so that no reply counts as late."""
 TIER = 100
 """Periods further apart than this are costed apart: sharing frames would save them under 1%."""
 ROUNDS = 400
@@ -126,7 +128,7 @@ def plainly_fails(bus: PlantBus) -> bool:
 
 def _link(bus: PlantBus) -> Link:
     timing = Timing(bus.baud, bus.parity, bus.stop_bits)
-    return Link(timing, 0.0, 0.0, False, framing_of(bus.port))
+    return Link(timing, 0.0, LATE_WINDOW, False, framing_of(bus.port))
 
 
 # What one device asks for
