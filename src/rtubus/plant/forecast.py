@@ -82,7 +82,7 @@ class BusForecast:
 
 
 def forecast(bus: PlantBus) -> BusForecast:
-    link, kinds = _link(bus), tuple(map(Kind.of, bus.devices))
+    link, kinds = _link(bus), _kinds(bus)
     load, outcomes = _play(link, kinds)
     continuous = any(not poll.every for kind in kinds for poll in kind.polls)
     return BusForecast(
@@ -101,24 +101,24 @@ def forecast(bus: PlantBus) -> BusForecast:
 
 def demands(bus: PlantBus) -> list[float]:
     """The share of the line that each device's periods ask for. Far quicker than `forecast`."""
-    return [_demand(_link(bus), Kind.of(device)) for device in bus.devices]
+    return [_demand(_link(bus), kind) for kind in _kinds(bus)]
 
 
 def paused_share(bus: PlantBus) -> float:
     """The highest `DeviceForecast.paused` on the bus. Far quicker than `forecast`."""
-    return max((_paused(_link(bus), Kind.of(device)) for device in bus.devices), default=0.0)
+    return max((_paused(_link(bus), kind) for kind in _kinds(bus)), default=0.0)
 
 
 def frame_count(bus: PlantBus, device: PlantDevice, points: Sequence[str]) -> int:
     """In how many frames the points are read."""
-    return len(_round(_link(bus), Kind.of(device), tuple(points)))
+    return len(_round(_link(bus), Kind.of(device, _link(bus)), tuple(points)))
 
 
 def plainly_fails(bus: PlantBus) -> bool:
     """Whether it asks for too much, or misses a period at the start. Quicker than `forecast`."""
     if sum(demands(bus)) > 1 or paused_share(bus) > 1:
         return True
-    trial = Trial(_link(bus), list(map(Kind.of, bus.devices)))
+    trial = Trial(_link(bus), _kinds(bus))
     line = trial.line
     while line.exchanges < EXCHANGES and not line.step():
         if line.exchanges % 16 == 0 and not trial.all_on_time:
@@ -129,6 +129,11 @@ def plainly_fails(bus: PlantBus) -> bool:
 def _link(bus: PlantBus) -> Link:
     timing = Timing(bus.baud, bus.parity, bus.stop_bits)
     return Link(timing, 0.0, LATE_WINDOW, False, framing_of(bus.port))
+
+
+def _kinds(bus: PlantBus) -> tuple[Kind, ...]:
+    link = _link(bus)
+    return tuple(Kind.of(device, link) for device in bus.devices)
 
 
 # What one device asks for

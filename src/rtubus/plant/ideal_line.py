@@ -5,9 +5,9 @@ from collections import Counter, deque
 from collections.abc import Mapping
 
 from rtubus.schedule.scheduler import Scheduler
+from rtubus.wire.driver import Link
 from rtubus.wire.jobs import Job, Outcome, Report
 from rtubus.wire.messages import Request
-from rtubus.wire.timing import Timing
 
 
 class IdealLine:
@@ -20,12 +20,13 @@ class IdealLine:
     def __init__(
         self,
         scheduler: Scheduler,
-        timing: Timing,
+        link: Link,
         latency: Mapping[int, float],
         *,
         boundless: bool = False,
     ) -> None:
-        self._scheduler, self._timing = scheduler, timing
+        self._scheduler, self._timing = scheduler, link.timing
+        self._silence = 0.0 if link.framing == "tcp" else link.timing.t35
         self._latency, self._boundless = latency, boundless
         self.now = 0.0
         self.exchanges = 0
@@ -78,7 +79,7 @@ class IdealLine:
     def _send(self, job: Job) -> Report:
         request, timing = job.request, self._timing
         changed, self._last_unit = request.unit != self._last_unit, request.unit
-        sent = self.now + max(timing.t35, job.gap, job.unit_gap if changed else 0.0)
+        sent = self.now + max(self._silence, job.gap, job.unit_gap if changed else 0.0)
         first = sent + len(request.frame) * timing.character + self._latency[request.unit]
         ended = first + request.reply_size * timing.character + job.listen
         self.exchanges += 1

@@ -42,11 +42,13 @@ class Kind(NamedTuple):
     pause: float
 
     @classmethod
-    def of(cls, device: PlantDevice) -> Self:
+    def of(cls, device: PlantDevice, link: Link) -> Self:
+        # A gateway keeps the silences, so they are part of the latency that is measured through it.
+        assumed = ASSUMED_LATENCY + (link.timing.t35 if link.framing == "tcp" else 0.0)
         return cls(
             device.profile,
             device.polls,
-            ASSUMED_LATENCY if device.latency is None else device.latency,
+            assumed if device.latency is None else device.latency,
             device.options.get("silence", 0.0),
             device.options.get("unit_change_pause", 0.0),
             device.options.get("pause", device.profile.pause),
@@ -64,7 +66,7 @@ class Trial:
         self._scheduler = scheduler = Scheduler(BusSettings("forecast", link), 0.0)
         numbered = {number % 256: kind for number, kind in enumerate(kinds, 1)}
         latencies = {number: kind.latency for number, kind in numbered.items()}
-        self.line = IdealLine(scheduler, link.timing, latencies, boundless=boundless)
+        self.line = IdealLine(scheduler, link, latencies, boundless=boundless)
         units = {scheduler.unit(number): kind for number, kind in numbered.items()}
         for unit, kind in units.items():
             pause = 0.0 if boundless else kind.pause

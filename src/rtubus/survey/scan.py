@@ -78,7 +78,8 @@ async def scan(
         Timing(rate)  # refuses a wrong rate now, and not after the others have been scanned
     if len(rates) > 1 and isinstance(port, str) and socket_address(port):
         raise ConfigError(f"{port} is a converter, whose baud rate cannot be changed from here")
-    line |= {"retries": 0, "late_window": survey.patience, "timeout": survey.patience}
+    # The bus's own timeout counts only behind a gateway.
+    line |= {"retries": 0, "late_window": survey.patience, "timeout": min(2 * survey.patience, 60)}
     found = []
     survey.expect(len(rates))
     for rate in rates:
@@ -142,7 +143,7 @@ class _Survey:
 
     async def _through_gateway(self, bus: Bus) -> list[FoundUnit]:
         """A request that is sent before the gateway has given up on the last only queues there."""
-        wait, units = 2 * self.patience, self._units
+        wait, units = self.patience, self._units
         found = await self._examine(bus, dict.fromkeys(units[:2], False), wait)
         if len(found) == 2 and found[0].identity == found[1].identity:
             self._steps += len(RESERVED_UNITS)
