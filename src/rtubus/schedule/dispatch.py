@@ -211,8 +211,6 @@ class Dispatcher:
     def _passes_guard(self, transfer: Transfer, now: float) -> bool:
         """Whether the late-reply guard lets it go, if need be as a read of another length. If not,
         it is delayed."""
-        if not transfer.guarded:
-            return True
         unit, frame = transfer.unit, transfer.frame
 
         def blocked_until() -> float:
@@ -222,11 +220,14 @@ class Dispatcher:
 
         if (until := blocked_until()) <= now:
             return True
-        if frame is not None and transfer.may_widen and not transfer.sent:
+        if frame is not None and transfer.may_widen:
             for longer in unit.planner.longer(frame):
                 transfer.ask(longer)
                 if blocked_until() <= now:
                     return True
+            transfer.ask(frame)
+        if not transfer.guarded:
+            return True
         # All of it waits: a read that rode along would only open the same frame again.
         for work in [transfer] if transfer.sent else transfer.dissolve():
             self.delay(work, until)
@@ -333,14 +334,14 @@ class Dispatcher:
             transfer.succeed(report, now)
             if isinstance(transfer, Probe):
                 self._retries.probe_answered(transfer, now, ready=True)
-            elif unit.requests == 1 and unit.trial is None:
-                self._waiting.first_contact(now)
         elif outcome is Outcome.BROADCAST:
             transfer.succeed(report, now)
         else:
             self._failed(transfer, job, report, now)
         if doubtful and not unit.health.misses:
             self._waiting.recovered(unit)
+        elif unit.requests == 1 and unit.trial is None:
+            self._waiting.first_contact(now)
 
     def _failed(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
         unit, outcome = transfer.unit, report.outcome

@@ -41,17 +41,20 @@ class Guard:
             entry.until = max(entry.until, until)
         self.until = max(self.until, until)
 
-    def be_wary(self, now: float) -> None:
-        """The unit has let every wait pass, so it is dead or slower than anyone expected. For a
-        while yet, an old read's reply must not pass for that of another address."""
+    def be_wary(self, until: float) -> None:
+        """The unit may be slower than anyone expected. Until then, or until it shows otherwise, an
+        old read's reply must not pass for that of another address."""
         self._wary_of = [entry.request for entry in self._entries if entry.request.is_read]
-        self._wary_until = now + MEMORY
-        self.until = max(self.until, self._wary_until)
+        self._wary_until = max(self._wary_until, until)
+        self.until = max(self.until, until)
+
+    def is_wary(self, at: float) -> bool:
+        return bool(self._wary_of) and at < self._wary_until
 
     def answered(self, request: Request) -> None:
         """A reply that can only be to the newest request shows that no old one is queued."""
         if self._wary_of and not any(self._confusable(old, request) for old in self._wary_of):
-            self._wary_of = []
+            self._wary_of, self._wary_until = [], -math.inf
             self.until = max(entry.until for entry in self._entries)
 
     def blocked_until(self, owner: int, request: Request, *, strict: bool = False) -> float:

@@ -17,6 +17,8 @@ FIRST_TIMEOUT = 0.100
 LEAST_TIMEOUT = 0.050
 MARGIN = 4.0
 """The timeout is this many times the slowest recent reply."""
+FIRST_WINDOWS = 3.0
+"""Before any unit of its kind has replied, it is this many times the documented window."""
 HEADROOM = 1.5
 """No wait is longer than `late_window`, or than this many times the slowest recent reply."""
 FORGETTING = 0.98
@@ -109,20 +111,24 @@ class Health:
         if one_chance:
             return Wait(timeout, self.longest, True) if self.misses else Wait(self.longest)
         if not self.misses:
-            return Wait(timeout, 0.0 if self.heard else FIRST_TIMEOUT + self.allowance)
+            first = 0.0 if self.heard else FIRST_TIMEOUT + self.allowance
+            return Wait(timeout, self.longest if self.guess else first)
         if self.offline:  # now and then, listen for a unit that came back slower
             patience = self.longest if self.probes % 4 == 0 else 0.0
             return Wait(timeout, patience, disturbed or self.probes % 32 == 0)
         if self.conclusive:
             return Wait(timeout)
-        patience = self._doubled(self.doublings) if self.misses == 1 else self.longest
-        return Wait(timeout, patience, disturbed)
+        if self.misses == 1 and not self.guess:  # mostly a lost reply
+            doubt = disturbed or not self.heard
+            return Wait(timeout, self._doubled(self.doublings) if doubt else 0.0, disturbed)
+        return Wait(timeout, self.longest, disturbed)
 
     def _doubled(self, times: int) -> float:
         if self.own.latency is not None:
-            usual = max(MARGIN * self.slowest, LEAST_TIMEOUT)
-        elif (like := self.kin.latency or self.window) is not None:
-            usual = min(max(MARGIN * like, LEAST_TIMEOUT), FIRST_TIMEOUT)
+            usual = max(MARGIN * self.own.latency, LEAST_TIMEOUT)
+        elif self.kin.latency is not None or self.window is not None:
+            like = MARGIN * (self.kin.latency or 0.0) or FIRST_WINDOWS * (self.window or 0.0)
+            usual = min(max(like, LEAST_TIMEOUT), FIRST_TIMEOUT)
         else:
             usual = FIRST_TIMEOUT
         wait = max(usual, self.window or REST) * (1 << times)

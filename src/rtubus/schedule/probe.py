@@ -18,7 +18,7 @@ class Probe(Transfer):
     `Retries` acts on its reports.
     """
 
-    guarded = False
+    guarded, may_widen = False, True
 
     def __init__(self, held: Transfer, frames: list[Frame]) -> None:
         super().__init__(held, held.request)
@@ -56,10 +56,12 @@ def other_reads(transfer: Transfer) -> list[Frame]:
     def apart(frame: Frame) -> bool:
         return frame.function != function or not frame.span.overlaps(span)
 
-    polled = _polled(unit)
-    for frame in _frames(unit, _in_order(unit.last_good.needs if unit.last_good else ())):
+    polled, good = _polled(unit), unit.last_good
+    shorter = good is not None and good.count < request.quantity
+    for frame in _frames(unit, _in_order(good.needs if good else ())):
         readable = unit.traits.readable.get(frame.function, frozenset())
-        if apart(frame) and (frame.needs <= set(polled) or readable.issuperset(range(*frame.span))):
+        harmless = frame.needs <= set(polled) or readable.issuperset(range(*frame.span))
+        if harmless and (shorter or apart(frame)):
             return [frame]
     own = _in_order(transfer.frame.needs) if transfer.frame and transfer.repeatable else []
     parts = [frame for frame in _frames(unit, own) if frame.count < request.quantity]

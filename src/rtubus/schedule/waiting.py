@@ -14,7 +14,7 @@ CREDIT = 0.25
 """How much time the budget saves up, so that one lost reply is tried again at once."""
 MOST_DEBT = 2.0
 FIRST_CONTACT = 0.2
-"""After a unit's first reply, for how long others that were never asked are expected to follow."""
+"""After a unit's first request, retries wait so long for other first requests to follow."""
 
 
 class Waiting:

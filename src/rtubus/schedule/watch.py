@@ -119,7 +119,7 @@ class Watch:
             was_conclusive, asked = health.conclusive, self._request_end(job, report)
             health.missed(asked, report.ended, disturbed=self._disturbed_at > health.since)
             if health.conclusive and not was_conclusive and health.fixed is None:
-                unit.guard.be_wary(report.ended)
+                unit.guard.be_wary(report.ended + MEMORY)
         if health.offline:
             self._put_off_probe(unit, report)
 
@@ -217,13 +217,20 @@ class Watch:
             trusted = blocked <= sent + 1e-6  # the core rounds its times
         # A unit that was never heard may be of any speed.
         owed = guard.owed(transfer.serial, sent if unit.health.heard else sent - MEMORY)
-        sure = trusted and not owed
+        others = []
+        if not trusted or guard.is_wary(sent):
+            heard_at = unit.health.heard_at
+            others = [entry for entry in guard.explain(report.data, sent) if entry.ended > heard_at]
+        sure = trusted and not owed and not others
         if not sure or sent < unit.doubled_until:
             self._guard(transfer, job, report)
-        if owed:
-            most = report.first - max(owed[0].ended, unit.health.heard_at)
+        if owed or others:
+            most = report.first - max((owed or others)[0].ended, unit.health.heard_at)
             self._timed(unit, 0.0, most)
-            self._expect_more(unit, most, len(owed), report)
+            if owed:
+                self._expect_more(unit, most, len(owed), report)
+            else:
+                guard.be_wary(report.ended + HEADROOM * most)
         elif sure:
             guard.answered(job.request)
         return trusted, sure
@@ -236,7 +243,8 @@ class Watch:
     def _timed(self, unit: Unit, least: float, most: float = 0.0) -> None:
         """A reply took at `least` so long, and perhaps up to `most`."""
         health, window = unit.health, self._link.late_window
-        health.own.add(min(least, most) if most else least)
+        least = min(least, most) if most else least  # the rest was spent in its queue
+        health.own.add(least)
         if most > window:
             health.guess = min(most, LONGEST_PEAK)
         if least > window and not unit.known_slow and not self.behind_gateway:

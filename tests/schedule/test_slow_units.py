@@ -1,0 +1,139 @@
+"""Replies that come later than anyone expected, or twice, and devices that need time."""
+
+from itertools import pairwise
+
+import anyio
+import pytest
+
+import rtubus
+from rtubus import Priority
+from rtubus.sim import Line, RawDevice
+from tests.support.lines import collect, controller_line, declare, plain_line, reads
+from tests.support.maps import line_of, profile_of
+from tests.support.virtual import virtual
+
+RIGHT = {"a": 7, "b": 8}
+
+
+def slow_meter(tmp_path, latency, queues):
+    device = RawDevice(1, latency=latency, holding={0: 7, 100: 8})
+    device.queues = queues
+    profile = profile_of(tmp_path, 'name = "a", address = 0', 'name = "b", address = 100')
+    return line_of(device), profile
+
+
+@pytest.mark.parametrize("latency", [0.3, 0.45, 0.7, 0.9, 1.2, 2.0, 2.8])
+@pytest.mark.parametrize("queues", [True, False])
+@virtual
+async def test_a_device_slower_than_late_window_is_learned_and_never_misread(
+    tmp_path, caplog, latency, queues
+):
+    line, profile = slow_meter(tmp_path, latency, queues)
+    async with (
+        rtubus.open_bus(line) as bus,
+        bus.poll(bus.device(1, profile), ["a", "b"], every=1) as stream,
+    ):
+        early, late = await collect(stream, 40), await collect(stream, 30)
+    assert all(r.value == RIGHT[r.point] for r in early + late if r.quality == "good")
+    assert {reading.quality for reading in late} == {"good"} and len(late) >= 8
+    assert sum("beyond late_window" in message for message in caplog.messages) == (latency > 0.5)
+
+
+@pytest.mark.parametrize("latency", [0.7, 1.2, 2.0])
+@virtual
+async def test_calls_to_such_a_device_fail_or_are_right(tmp_path, latency):
+    line, _ = slow_meter(tmp_path, latency, True)
+    results = []
+    async with rtubus.open_bus(line) as bus:
+        while anyio.current_time() < 60:
+            for address, right in ((0, 7), (100, 8)):
+                try:
+                    results.append(await bus.read(1, address) == [right])
+                except (rtubus.NoReply, rtubus.BadReply):
+                    await anyio.sleep(0.05)
+    assert all(results) and len(results) >= 15
+
+
+@virtual
+async def test_an_old_reply_that_a_converter_hands_over_is_withheld(caplog):
+    line = Line([RawDevice(1, latency=0.025, holding={0: 7})], stale_reply=True)
+    async with rtubus.open_bus(line) as bus:
+        assert await bus.read(1, 0) == [7]
+        assert bus.statistics().units[1].errors == {"doubled": 1}
+        called = anyio.current_time()
+        await bus.read(1, 0)
+        assert anyio.current_time() - called < 0.6
+    assert not caplog.messages
+
+
+@virtual
+async def test_no_value_is_given_while_two_devices_on_one_address_disagree():
+    line = plain_line()
+    line.devices.append(RawDevice(1, latency=0.03, holding={0: 7}))
+    async with rtubus.open_bus(line) as bus:
+        for _ in range(5):
+            with pytest.raises(rtubus.BadReply, match="two devices share the address"):
+                await bus.read(1, 0)
+
+
+async def poll_beside_a_fast_one(line, **settings):
+    async with rtubus.open_bus(line) as bus:
+        fast, fussy = bus.device(1, "km5"), bus.device(2, "km5", **settings)
+        async with (
+            bus.poll(fast, ["pv"], every=0.2, priority=Priority.HIGH) as quick,
+            bus.poll(fussy, ["pv"], every=2) as slow,
+        ):
+            return len(await collect(slow, 60)), len(await collect(quick, 0.001))
+
+
+@virtual
+async def test_a_silence_that_starves_a_poll_is_announced_once(caplog):
+    await poll_beside_a_fast_one(controller_line(2), silence=0.85)
+    [message] = caplog.messages
+    assert "unit 2" in message and "`silence` of 0.85 s" in message and "`pause`" in message
+
+
+@virtual
+async def test_a_pause_gives_the_same_rest_and_starves_nobody(caplog):
+    line = controller_line(2)
+    line.devices[1].pause = 0.85
+    slow, quick = await poll_beside_a_fast_one(line, pause=0.85)
+    assert (slow >= 30, quick >= 300, caplog.messages) == (True, True, [])
+
+
+@virtual
+async def test_a_unit_that_pauses_still_serves_its_low_priority_polls():
+    line = controller_line()
+    async with rtubus.open_bus(line) as bus:
+        oven = bus.device(1, "km5", pause=0.3)
+        async with (
+            bus.poll(oven, ["pv"], every=0.2, priority=Priority.HIGH),
+            bus.poll(oven, ["ti"], every=1, priority=Priority.LOW),
+        ):
+            await anyio.sleep(30)
+    assert min(b.time - a.time for a, b in pairwise(line.requests)) >= 0.3
+    low = sum(address > 100 for _, address, _ in reads(line))
+    assert 10 <= low <= len(line.requests) / 3
+
+
+@virtual
+async def test_a_broadcast_respects_and_starts_the_pause_after_a_write():
+    line = controller_line(2)
+    line.devices[0].deaf_after_write = 1
+    async with rtubus.open_bus(line) as bus:
+        deaf, _ = bus.device(1, "km5", pause_after_write=1), bus.device(2, "km5")
+        async with bus.poll(declare(bus, line), ["pv"], every=0):
+            await deaf.write("ti", 5)
+            await bus.write(0, 0x283C, 6)
+            assert (await deaf.read("ti")).value == 6
+        assert bus.statistics().units[1].retries == 0
+
+
+@virtual
+async def test_a_unit_that_goes_offline_after_a_write_suggests_that_pause(caplog):
+    line = controller_line()
+    line.devices[0].deaf_after_write = 3
+    async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), ["pv"], every=0.5):
+        await bus.device(1, "km5").write("ti", 5)
+        await anyio.sleep(2)
+    assert "pause_after_write" in caplog.messages[0]
