@@ -72,6 +72,7 @@ class Dispatcher:
         """Units between two frames of one write, such as the read and the write that set a bit."""
         self._lanes: Lanes[Work] = Lanes()
         self._waiting = Waiting(self._resume)
+        self.benched = self._waiting.benched
         self.delay, self.release = self._waiting.delay, self._waiting.release
         self._retries = Retries(settings.retries, self.watch, self.submit, self.delay)
         self._kin: defaultdict[Traits, Peak] = defaultdict(Peak)
@@ -108,11 +109,11 @@ class Dispatcher:
         return not self._staged
 
     def has_work(self) -> bool:
-        """Whether `next_job` has anything to look at."""
+        """Whether `fill` has anything to look at."""
         count = len(self._staged)
         if count >= MAX_JOBS or (count >= 2 and self._staged_time >= STAGED_TIME):
             return False
-        lanes = self._lanes.waiting()
+        lanes = self._lanes.waiting() if self._lanes.used else ()
         return bool(lanes) and (not self._protected or lanes[0] == URGENT_CALLS)
 
     def barred(self, unit: Unit, now: float) -> Error | None:
@@ -148,9 +149,8 @@ class Dispatcher:
 
     def use_spare_time(self, now: float, until: float) -> bool:
         """If the line has nothing to do, give a doubtful unit a try. No poll is due `until`."""
-        if self._staged or (unit := self._waiting.next_benched()) is None:
-            return False
-        if self._cost(unit) > max(until - now, SHORT_TRY):
+        unit = None if self._staged else self._waiting.next_benched()
+        if unit is None or self._cost(unit) > max(until - now, SHORT_TRY):
             return False
         self._waiting.grant(unit, math.inf)
         return True
@@ -159,7 +159,7 @@ class Dispatcher:
         """With `port_error` set and every staged job reported: end all that waits."""
         self.reserved.clear()
         self._waiting.release_all()
-        self.next_job(now)
+        self.fill(lambda job: None, now)
 
     def _resume(self, work: Work, oldest: bool) -> None:
         unit = work.unit
@@ -173,15 +173,19 @@ class Dispatcher:
 
     # Out to the driver
 
-    def next_job(self, now: float) -> Job | None:
-        """The next job to stage, or None when there is enough staged or nothing to do."""
+    def fill(self, add: Callable[[Job], None], now: float) -> bool:
+        """Stage jobs until there are enough. True if any work was a write, or ended or was put to
+        wait without a frame: that can start other work, or move when the next turn is due."""
+        stirred = False
         while self.has_work():
             work = self._lanes.pop()
-            if self._may_go(work, now) and (transfer := work.open(now)) is not None:
-                if now < transfer.unit.guard.until and not self._passes_guard(transfer, now):
-                    continue
-                return self._stage(transfer, now)
-        return None
+            transfer = work.open(now) if self._may_go(work, now) else None
+            if transfer and (now >= transfer.unit.guard.until or self._passes_guard(transfer, now)):
+                add(self._stage(transfer, now))
+                stirred = stirred or transfer.holds_unit
+            else:
+                stirred = True
+        return stirred
 
     def _may_go(self, work: Work, now: float) -> bool:
         """If not, the work has failed or is put to wait."""
@@ -220,13 +224,13 @@ class Dispatcher:
 
         if (until := blocked_until()) <= now:
             return True
-        if frame is not None and transfer.may_widen:
-            for longer in unit.planner.longer(frame):
-                transfer.ask(longer)
-                if blocked_until() <= now:
-                    return True
+        for longer in transfer.longer_frames():
+            transfer.ask(longer)
+            if blocked_until() <= now:
+                return True
+        if frame is not None:
             transfer.ask(frame)
-        if not transfer.guarded:
+        if transfer.is_probe:
             return True
         # All of it waits: a read that rode along would only open the same frame again.
         for work in [transfer] if transfer.sent else transfer.dissolve():
@@ -235,9 +239,10 @@ class Dispatcher:
 
     def _stage(self, transfer: Transfer, now: float) -> Job:
         unit, health = transfer.unit, transfer.unit.health
-        polled = transfer.lane % KINDS != CALL and transfer.guarded
-        if health.offline and polled and health.probes % 2 == 0 and (frames := varied_read(unit)):
-            transfer = Probe(transfer, frames)
+        if health.offline and health.probes % 2 == 0:
+            polled = transfer.lane % KINDS != CALL and not transfer.is_probe
+            if polled and (frames := varied_read(unit)):
+                transfer = Probe(transfer, frames)
         request = transfer.request
         self._last_id = self._last_id % 0xFFFFFFFF + 1
         job = Job(self._last_id, request, 0.0, unit.gap, unit.unit_gap, transfer.prompt)
@@ -255,7 +260,7 @@ class Dispatcher:
             if request.is_read:
                 job.listen = LISTEN if self._new_connection and not self._staged else unit.listen
         rests = unit.pause or (unit.pause_after_write and not request.is_read)
-        if rests or health.misses or now < unit.doubtful_until:
+        if rests or health.misses or now < unit.guard.until or now < unit.doubled_until:
             self._alone[unit] = job.id
         duration = unit.duration(len(request.frame) + request.reply_size)
         rank = transfer.lane, transfer.key
@@ -332,7 +337,7 @@ class Dispatcher:
         if outcome is Outcome.REPLIED:
             self.watch.answered(transfer, job, report)
             transfer.succeed(report, now)
-            if isinstance(transfer, Probe):
+            if type(transfer) is Probe:
                 self._retries.probe_answered(transfer, now, ready=True)
         elif outcome is Outcome.BROADCAST:
             transfer.succeed(report, now)

@@ -48,26 +48,26 @@ class Heap(Generic[T]):
     """Items by key, and then by age."""
 
     def __init__(self) -> None:
-        self._items: list[tuple[float, int, int, T]] = []
+        self.rows: list[tuple[float, int, int, T]] = []
         self._sweep_at = 64
 
     def push(self, key: float, item: T) -> None:
         item.ticket = next_number()
-        heapq.heappush(self._items, (key, item.order, item.ticket, item))
-        if len(self._items) > self._sweep_at:
-            self._items = sorted(row for row in self._items if row[2] == row[3].ticket)
-            self._sweep_at = 2 * len(self._items) + 64
+        heapq.heappush(self.rows, (key, item.order, item.ticket, item))
+        if len(self.rows) > self._sweep_at:
+            self.rows = sorted(row for row in self.rows if row[2] == row[3].ticket)
+            self._sweep_at = 2 * len(self.rows) + 64
 
     def first_key(self) -> float:
         """The least key, or infinity if the heap is empty."""
-        items = self._items
-        while items and items[0][2] != items[0][3].ticket:
-            heapq.heappop(items)
-        return items[0][0] if items else math.inf
+        rows = self.rows
+        while rows and rows[0][2] != rows[0][3].ticket:
+            heapq.heappop(rows)
+        return rows[0][0] if rows else math.inf
 
     def pop(self) -> T:
         """Only after a finite `first_key`."""
-        item = heapq.heappop(self._items)[3]
+        item = heapq.heappop(self.rows)[3]
         item.ticket = 0
         return item
 
@@ -75,15 +75,16 @@ class Heap(Generic[T]):
 class Lanes(Generic[T]):
     def __init__(self) -> None:
         self._heaps: list[Heap[T]] = [Heap() for _ in range(len(Priority) * KINDS)]
-        self._used: list[int] = []
+        self.used: list[int] = []
+        """In order, the lanes that may have work."""
         self._clocks: dict[int, tuple[float, float]] = {}
         self.passed_over: Mapping[int, int] = {}
         """Never changed in place, so that a turn that is taken back can be undone."""
 
     def push(self, lane: int, key: float, item: T) -> None:
         self._heaps[lane].push(key, item)
-        if lane not in self._used:
-            self._used = sorted([*self._used, lane])
+        if lane not in self.used:
+            self.used = sorted([*self.used, lane])
 
     def clock(self, lane: int, now: float, staged: float) -> float:
         """The time by which a lane's deadlines are set. It stops while the lane's work is overdue,
@@ -98,26 +99,30 @@ class Lanes(Generic[T]):
 
     def pop(self) -> T:
         """Only after `waiting` has given some lanes."""
-        waiting = self._used
-        return self._heaps[waiting[0] if len(waiting) == 1 else self._choose(waiting)].pop()
+        used = self.used
+        heap = self._heaps[used[0] if len(used) == 1 else self._choose(used)]
+        item = heap.pop()
+        if len(used) == 1 and not heap.rows:
+            self.used = []
+        return item
 
     def served(self, lane: int) -> None:
         """A frame goes to `lane`, ahead of all other waiting work."""
         before, by_call = self.passed_over, lane % KINDS == CALL
-        if before or len(self._used) > 1:
+        if before or (self.used and self.used != [lane]):
             self.passed_over = {
                 other: before.get(other, 0) + (FLOOD if by_call and other % KINDS != CALL else 1)
-                for other in self._used
+                for other in self.used
                 if other != lane
             }
 
     def waiting(self) -> list[int]:
         """The lanes that have work, in order."""
-        for lane in self._used:
+        for lane in self.used:
             if self._heaps[lane].first_key() == math.inf:
-                self._used = self._used.copy()
-                self._used.remove(lane)
-        return self._used
+                self.used = self.used.copy()
+                self.used.remove(lane)
+        return self.used
 
     def _choose(self, waiting: list[int]) -> int:
         first, second = waiting[:2]

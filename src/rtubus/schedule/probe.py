@@ -8,7 +8,7 @@ from rtubus.schedule.planner import Frame, Need, Span, plain_need
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
-from rtubus.wire.messages import READ_HOLDING, WRITE_COIL, WRITE_COILS
+from rtubus.wire.messages import READ_COILS, READ_HOLDING, WRITE_COIL, WRITE_COILS, Request
 
 
 class Probe(Transfer):
@@ -18,7 +18,7 @@ class Probe(Transfer):
     `Retries` acts on its reports.
     """
 
-    guarded, may_widen = False, True
+    is_probe = may_widen = True
 
     def __init__(self, held: Transfer, frames: list[Frame]) -> None:
         super().__init__(held, held.request)
@@ -32,6 +32,10 @@ class Probe(Transfer):
     @property
     def wanted(self) -> bool:
         return True
+
+    def longer_frames(self) -> Iterator[Frame]:
+        doubted = _span(self.held.request)
+        return (frame for frame in super().longer_frames() if not frame.span.overlaps(doubted))
 
     def succeed(self, report: Report, now: float) -> None:
         assert self.frame is not None
@@ -49,8 +53,8 @@ def other_reads(transfer: Transfer) -> list[Frame]:
     if it was answered before. A read of an undeclared address might clear it, so those are only
     made where they are polled anyway, or are part of the request."""
     unit, request = transfer.unit, transfer.request
-    span = Span(request.address, request.address + request.quantity)
-    table = 1 if request.function in (WRITE_COIL, WRITE_COILS) else READ_HOLDING
+    span = _span(request)
+    table = READ_COILS if request.function in (WRITE_COIL, WRITE_COILS) else READ_HOLDING
     function = request.function if request.is_read else table
 
     def apart(frame: Frame) -> bool:
@@ -79,6 +83,10 @@ def varied_read(unit: Unit) -> list[Frame]:
 def read_outside(unit: Unit, addresses: frozenset[int]) -> list[Frame]:
     frames = _frames(unit, _declared(unit))
     return next(([frame] for frame in frames if frame.span.start not in addresses), [])
+
+
+def _span(request: Request) -> Span:
+    return Span(request.address, request.address + request.quantity)
 
 
 def _polled(unit: Unit) -> list[Need]:

@@ -68,7 +68,10 @@ class _Read(Transfer):
         self.unit.read_well(self.frame, now)
         self.reads.under_way[self.unit].remove(self)
         sample = Sample(self.frame, self.request.values(report.data), report.first, self.asked)
-        if self.version == self.unit.version and not self.frame.once:
+        if self.frame.once and not self.wanted:
+            text = "%s: %s: it clears when read, and its caller had gone; it held %s"
+            log.warning(text, self.unit.label, self.request, list(sample.values))
+        elif self.version == self.unit.version and not self.frame.once:
             self.unit.remember(sample)
         for piece in self.pieces:
             if isinstance(piece.demand, Poll):
@@ -132,6 +135,8 @@ class Reads:
 
     def advance(self, now: float) -> float:
         """Release the polls that are due, and return when the next is."""
+        if not self._sleeping.rows:
+            return math.inf
         if (first := self._sleeping.first_key()) > now:
             return first
         due = []

@@ -55,17 +55,16 @@ class Scheduler:
                 dispatcher.reorder = False
                 stage.recall()
             self.absorb(stage, now)
-            self._advance(now)
+            due = self._advance(now)
             if dispatcher.reorder:
                 continue
-            while (job := dispatcher.next_job(now)) is not None:
-                stage.add(job)
-            # Choosing can end work that needs no frame, and so start other work.
+            stirred = dispatcher.fill(stage.add, now)
             dispatcher.reorder = False
-            due = self._advance(now)
-            if dispatcher.reorder or dispatcher.has_work():
-                return now
-            if not dispatcher.idle or not dispatcher.use_spare_time(now, self.reads.advance(now)):
+            if stirred:
+                due = self._advance(now)
+                if dispatcher.reorder or dispatcher.has_work():
+                    return now
+            if not (dispatcher.benched and dispatcher.use_spare_time(now, self.reads.advance(now))):
                 return due
 
     def absorb(self, stage: Stage, now: float) -> None:

@@ -145,11 +145,6 @@ class Unit:
         self.health.kin = Peak() if traits is UNKNOWN else self._kin[traits]
         self._replan()
 
-    @property
-    def doubtful_until(self) -> float:
-        """Until when a reply could come that answers nothing in flight."""
-        return max(self.guard.until, self.doubled_until)
-
     def rest(self, ended: float, *, wrote: bool) -> None:
         """An exchange has ended: begin the pause that the device needs."""
         pause = max(self.pause, self.pause_after_write) if wrote else self.pause

@@ -88,9 +88,11 @@ class Watch:
     def answered(self, transfer: Transfer, job: Job, report: Report) -> bool:
         """An intact reply or exception came. False if it may belong to another request."""
         unit, request, health = transfer.unit, job.request, transfer.unit.health
-        latency = max(report.first - report.sent - len(request.frame) * self._character, 0.0)
+        sent = report.sent
+        latency = max(report.first - sent - len(request.frame) * self._character, 0.0)
         trusted = sure = True
-        if not self.behind_gateway and (health.misses or report.sent < unit.doubtful_until):
+        in_doubt = health.misses or sent < unit.guard.until or sent < unit.doubled_until
+        if in_doubt and not self.behind_gateway:
             trusted, sure = self._weigh(transfer, job, report)
         if sure:
             unit.measured(latency, is_read=request.is_read)
@@ -98,7 +100,9 @@ class Watch:
         unit.replies += 1
         self._timed(unit, latency)
         self._last_request, self._last_answer_at = request, report.ended
-        self._heard(unit, report.ended)
+        if health.misses:
+            self._heard(unit, report.ended)
+        health.heard_at = report.ended
         return trusted
 
     def failed(self, transfer: Transfer, job: Job, report: Report) -> None:
@@ -212,7 +216,7 @@ class Watch:
         whether it is surely to this try. If not, the reply to this try may be still to come."""
         unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
         strict, trusted = report.outcome is Outcome.EXCEPTION, True
-        if strict or not transfer.guarded:
+        if strict or transfer.is_probe:
             blocked = guard.blocked_until(transfer.serial, job.request, strict=strict)
             trusted = blocked <= sent + 1e-6  # the core rounds its times
         # A unit that was never heard may be of any speed.

@@ -1,7 +1,7 @@
 """The two things that wait for the line: work that is not yet a frame, and a frame being tried."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 from rtubus.errors import Error
 from rtubus.schedule.lanes import next_number
@@ -47,7 +47,7 @@ class Transfer(Work):
     may_widen = False  # readable neighbours may be added to the frame
     repeatable = True
     retry_when_busy = True
-    guarded = True  # its reply must not be confused with a late one
+    is_probe = False  # only the fact of a reply matters, and not whose it is
     prompt = True  # somebody waits for its report
     linger = False  # another frame depends on it
 
@@ -67,6 +67,11 @@ class Transfer(Work):
     def one_chance(self) -> bool:
         """Whether it changes the device and cannot be repeated, so that a late reply is lost."""
         return not self.repeatable and (self.frame.once if self.frame else not self.request.is_read)
+
+    def longer_frames(self) -> Iterator[Frame]:
+        """Reads of other lengths that would serve as well."""
+        if self.frame is not None and self.may_widen:
+            yield from self.unit.planner.longer(self.frame)
 
     def ask(self, frame: Frame) -> None:
         """Make it a read of `frame`."""
