@@ -110,7 +110,8 @@ async def test_a_plant_that_starts_with_no_polls_can_gain_some():
 
 @virtual
 async def test_a_reload_in_the_middle_of_a_request_does_not_fail_it(monkeypatch):
-    monkeypatch.setattr("rtubus.serve.pacing.SLICE", -1)  # a turn of the loop for each item
+    for name in ("SLICE", "LONGEST_SLICE"):  # a turn of the loop for each item
+        monkeypatch.setattr(f"rtubus.serve.pacing.{name}", -1)
     one, two = ovens(device("oven1", 1), device("oven2", 2)), bus("other", device("far", 1))
     routes = [
         "/api/overview",

@@ -10,18 +10,22 @@ import anyio
 T = TypeVar("T")
 R = TypeVar("R")
 
-SLICE = 0.005
-"""The seconds of work between two turns of the loop. A line has jobs staged for 20 times that."""
+SLICE, LONGEST_SLICE = 0.005, 0.025
+"""The seconds of work between two turns of the loop. A line has jobs staged for about 0.1 s."""
 SNAPSHOT_LIFE = 0.5
 
 
 async def paced(work: Callable[[T], R], items: Iterable[T]) -> list[R]:
-    """The result of `work` for each item, with a turn of the loop after each `SLICE`."""
+    """The result of `work` for each item, with a turn of the loop after each slice.
+
+    Many lines make a turn long. The slice then grows with it, or the work would hardly advance.
+    """
     results, pause_at = [], time.perf_counter() + SLICE
     for item in list(items):
-        if time.perf_counter() > pause_at:
+        if (paused := time.perf_counter()) > pause_at:
             await anyio.lowlevel.checkpoint()
-            pause_at = time.perf_counter() + SLICE
+            now = time.perf_counter()
+            pause_at = now + min(max(now - paused, SLICE), LONGEST_SLICE)
         results.append(work(item))
     return results
 
