@@ -50,7 +50,7 @@ def running():
     # Two lines, so that the newer write is over long before the slow read is.
     buses = bus("quick", device("oven", 1)), bus("far", device("slow", 2), timeout=5)
     with serving_gateway(*buses, max_age=0, prepare=whole_degrees) as (service, _):
-        service.sims["slow"].latency = 0.7
+        service.sims["slow"].latency = 1.0
         yield service
 
 
@@ -122,3 +122,22 @@ def test_the_write_of_a_client_that_waits_is_sent(service):
     with behind_a_slow_read(service, client):
         write(client, 222)
         eventually(lambda: written(service) == [222, 111])
+
+
+@pytest.mark.parametrize("second", [Modbus, Http])
+def test_a_write_that_must_read_its_device_first_keeps_its_place(service, second):
+    body = b'{"value": 111, "if_changed": true}'
+    oven = service.sims["oven"]
+    oven.set("setpoint", 0)
+    service.client.get("/api/values")  # ends the reading after an earlier test's write
+    with service.host.paused():
+        service.lines["quick"].clear_log()
+    usual, oven.latency, oven.write_latency = oven.latency, 0.3, oven.latency
+    try:
+        with socket.create_connection(service.address, timeout=30) as connection:
+            connection.sendall(PUT.replace(b"length: 3", b"length: %d" % len(body)) + body)
+            eventually(lambda: reads(service.lines["quick"]))
+        write(second(service), 222)
+    finally:
+        oven.latency = usual
+    assert written(service) == [111, 222]

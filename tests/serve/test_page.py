@@ -1,5 +1,6 @@
 """The status page in Chromium."""
 
+import socket
 import time
 from dataclasses import replace
 from functools import partial
@@ -8,9 +9,10 @@ import httpx
 import pytest
 
 from rtubus.record import write_record
-from rtubus.serve.settings import RecordSettings
+from rtubus.serve.settings import Address, Broker, MqttSettings, RecordSettings
 from tests.support.browser import browsing, nginx
 from tests.support.service import (
+    ANY_PORT,
     HTTP,
     TOKEN,
     bus,
@@ -151,3 +153,14 @@ def test_a_unit_that_never_existed_is_not_shown(tab):
         tab.open(service.doors[0].address + "#device=oven")
         tab.wait_for("#totals", "1 device on 1 line")
         tab.wait_for(".trend", "--record FILE starts one")
+
+
+def test_a_broker_that_is_down_is_shown(tab):
+    with socket.socket() as closed:
+        closed.bind(ANY_PORT)
+        mqtt = MqttSettings(broker=Broker(Address(*closed.getsockname())))
+        with serving(bus("ovens", device("oven", 1)), mqtt=mqtt) as service:
+            tab.open(service.doors[0].address)
+            tab.wait_for("#verdict", "broker failing")
+            tab.wait_for(".component.bad", "cannot be reached")
+            assert service.client.get("/health").json()["status"] == "degraded"
