@@ -92,6 +92,15 @@ def test_new_periods_are_the_shortest_that_leave_room(rooms, period):
     assert forecast(line).load < 0.8
 
 
+def test_a_new_device_takes_after_its_neighbours_where_it_can(tmp_path):
+    ovens = device("1-2", ("pv", 5), name="oven{unit:02}")
+    plant = load(tmp_path, bus(ovens, device(3, profile="k", name="oven09")))
+    new = [*found("km5", 8, 9), *found("kx6", 10)]
+    added = with_devices(plant, plant.buses[0], new, name_the_bus=False).devices[3:]
+    assert [each.name for each in added] == ["oven08", "km5_9", "kx6_10"]
+    assert [each.polls == plant.devices[0].polls for each in added] == [True, True, False]
+
+
 def test_the_polls_that_a_line_has_keep_their_periods(tmp_path):
     plant = load(tmp_path, bus(device("1-24", ("pv", 1)), baud=9600))
     (line,) = with_devices(plant, plant.buses[0], found("x34", 30, 31), name_the_bus=False).buses

@@ -11,7 +11,7 @@ from rtubus.cli.output import counted, notice, span
 from rtubus.errors import ConfigError, Error
 from rtubus.files.saving import check_destination, comment, replace_file
 from rtubus.plant import Plant, PlantBus, PlantDevice, load_plant
-from rtubus.plant.adding import free_name, with_devices
+from rtubus.plant.adding import free_bus_name, with_devices
 from rtubus.plant.appending import append_to_file
 from rtubus.plant.forecast import forecast
 from rtubus.plant.lines import port_identity
@@ -19,6 +19,7 @@ from rtubus.plant.saving import plant_text
 from rtubus.plant.trial import unlogged
 from rtubus.profiles import BUILT_IN, Certainty, load_profile
 from rtubus.schedule.unit import ASSUMED_LATENCY
+from rtubus.spelling import either
 from rtubus.survey.scan import FoundUnit
 from rtubus.wire.ports import framing_of
 from rtubus.wire.timing import Timing
@@ -47,7 +48,7 @@ class ScannedPlant:
         remarks: list[str] = []
         for scanned, found in lines:
             if (bus := self._bus_on(scanned.port)) is None:
-                name = free_name("line", (bus.name for bus in plant.buses))
+                name = free_bus_name(plant)
                 baud = Counter(each.baud for each in found).most_common(1)[0][0]
                 bus = replace(scanned, name=name if several or plant.buses else "line", baud=baud)
             where = f" of {bus.port}" * (several or bool(self.known.buses))
@@ -144,8 +145,8 @@ def _latencies(alike: Sequence[FoundUnit]) -> list[float | None]:
 
 def _summary(bus: PlantBus, known: set[PlantDevice]) -> str:
     new, line = [each for each in bus.devices if each not in known], forecast(bus)
-    periods = [poll.every for each in new for poll in each.polls]
+    periods = sorted({poll.every for each in new for poll in each.polls})
     text = f"{bus.name}: {counted(len(new), 'device')}"
-    text += f" polled every {span(periods[0])}" if periods else ""
+    text += f" polled every {either(map(span, periods))}" if periods else ""
     text += f", load {line.load:.0%}"
     return f"{text}." if line.fits else f"{text}. It does not fit; `rtubus plan` says what would."

@@ -1,12 +1,14 @@
 """Adding devices to a plant: names that are free, and periods that fit."""
 
-from collections.abc import Iterable, Iterator, Sequence
+import re
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from itertools import count
 
 from rtubus.plant.forecast import demands, forecast, paused_share
 from rtubus.plant.model import DEFAULT_PERIOD, Plant, PlantBus, PlantDevice, PlantPoll
 from rtubus.plant.remedies import round_up
+from rtubus.profiles.digest import digest
 
 ROOM = 0.8
 """The load at which new periods aim. The rest is for writes, retries and later additions."""
@@ -15,10 +17,10 @@ LEAST_SHARE = 0.05
 TRIES = 4
 
 
-def free_name(stem: str, taken: Iterable[str]) -> str:
-    """The first of stem1, stem2 and so on that is not taken, in any letter case."""
-    folded = {name.casefold() for name in taken}
-    return next(name for n in count(1) if (name := f"{stem}{n}").casefold() not in folded)
+def free_bus_name(plant: Plant) -> str:
+    """line3 for a plant of two buses, or else the next that is not taken."""
+    taken = {bus.name.casefold() for bus in plant.buses}
+    return next(name for n in count(len(taken) + 1) if (name := f"line{n}") not in taken)
 
 
 def with_devices(
@@ -26,18 +28,41 @@ def with_devices(
 ) -> Plant:
     """The plant with `devices` on `bus`, which is added unless it is one of the plant's.
 
-    Each device is named, as in km5_7 or line2_km5_7, and polled for its profile's live points.
+    Each is named and polled like the first of its profile on the bus, where that name is free and
+    the line has room. Otherwise it is called km5_7 or line2_km5_7, and polled for its live points.
     """
+    models = {digest(each.profile): each for each in reversed(bus.devices)}
+    alike = [models.get(digest(each.profile)) for each in devices]
     taken = {device.name.casefold() for device in plant.devices}
+
+    def are_free(names: list[str]) -> bool:
+        return len({name.casefold() for name in names} - taken) == len(names)
+
     prefixes = _prefixes(bus.name, plain_first=not name_the_bus)
-    named = (
-        [replace(each, name=f"{prefix}{each.profile.name}_{each.unit}") for each in devices]
-        for prefix in prefixes
-    )
-    free = next(each for each in named if taken.isdisjoint(d.name.casefold() for d in each))
-    grown = _polled(bus, free)
+    choices = ([f"{prefix}{d.profile.name}_{d.unit}" for d in devices] for prefix in prefixes)
+    names = next(filter(are_free, choices))
+    for index, (device, model) in enumerate(zip(devices, alike, strict=True)):
+        if model and (name := _name_like(model, device.unit)):
+            renamed = [*names[:index], name, *names[index + 1 :]]
+            names = renamed if are_free(renamed) else names
+    named = [replace(device, name=name) for device, name in zip(devices, names, strict=True)]
+
+    pairs = list(zip(named, alike, strict=True))
+    copies = (replace(device, polls=model.polls) for device, model in pairs if model)
+    grown = replace(bus, devices=(*bus.devices, *copies))
+    if forecast(grown).fits and forecast(grown).periodic_load <= ROOM:
+        grown = _polled(grown, [device for device, model in pairs if not model])
+    else:
+        grown = _polled(bus, named)
     buses = [grown if each.name == bus.name else each for each in plant.buses]
     return Plant(buses=(*buses, *[grown] * (bus not in plant.buses)))
+
+
+def _name_like(model: PlantDevice, unit: int) -> str | None:
+    """oven24 beside an oven1 at unit 1, and oven09 beside an oven01."""
+    if not (number := re.search(rf"(?<!\d)(0*){model.unit}$", model.name)):
+        return None
+    return model.name[: number.start()] + str(unit).zfill(len(number[0]) if number[1] else 0)
 
 
 def _prefixes(bus: str, *, plain_first: bool) -> Iterator[str]:
