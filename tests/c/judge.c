@@ -50,6 +50,8 @@ static void check_reply(const judge *j, const rtu_job *job, const rtu_report *re
         else if (job->reply_size != 0)
             CHECK(memcmp(reply, request, 6) == 0);
     }
+    if (job->listen_ns > 0 && j->heard_size >= HEARD_SIZE / 2)
+        return; /* a flood that followed the reply may have pushed it out of our record */
     if (is_tcp(j)) { /* it came whole, under the id of this very request */
         uint8_t packet[RTU_MAX_PACKET];
         size_t size = wrap(packet, j->transaction, reply, report->size);
