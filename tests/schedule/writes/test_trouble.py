@@ -11,17 +11,19 @@ from tests.support.lines import controller_line, plain_line, reads, together, wr
 from tests.support.virtual import run_virtual, virtual
 
 
+@pytest.mark.parametrize("failures", range(5, 8))
 @virtual
-async def test_a_unit_that_was_off_for_many_writes_takes_the_next_one_when_it_returns():
+async def test_a_unit_that_was_off_for_many_writes_takes_the_next_one_when_it_returns(failures):
     line = plain_line()
     [device] = line.devices
     device.online = False
     async with rtubus.open_bus(line) as bus:
-        for _ in range(30):
+        for _ in range(failures):
             with pytest.raises((rtubus.NoReply, rtubus.OutcomeUnknown)):
                 await bus.write(1, 0, [1])
             await anyio.sleep(20)
         device.online = True
+        await anyio.sleep(70)  # the port is reopened, so that the echo is unknown again
         assert await bus.write(1, 0, [2]) == "written"
         assert bus.statistics().units[1].state == "online"
     assert writes(line).count((1, 6, 0, (2,))) == 1
@@ -112,6 +114,46 @@ def test_the_work_behind_a_broadcast_grows_only_in_step_with_the_waiting_writes(
         return pstats.Stats(profile).total_calls
 
     assert run_virtual(calls_made, 400) < 5 * run_virtual(calls_made, 100)
+
+
+@virtual
+async def test_a_checksum_write_that_finds_the_controller_not_ready_stays_owed():
+    line = controller_line(1, "x34")
+    [device] = line.devices
+    async with rtubus.open_bus(line) as bus:
+        room = bus.device(1, "x34")
+        line.faults.script("exception", function=6, nth=2)
+        assert await room.write("r.d", 1) == "written"
+        assert not device.checksum_owed
+
+        line.faults.script("exception", function=6, nth=2, times=9)
+        with pytest.raises(rtubus.OutcomeUnknown, match=r"checksum.*not ready"):
+            await room.write("r.d", 2)
+        await anyio.sleep(30)
+        assert not device.checksum_owed
+
+
+@virtual
+async def test_a_command_that_finds_the_controller_not_ready_is_tried_again():
+    line = controller_line(1, "x34")
+    async with rtubus.open_bus(line) as bus:
+        room = bus.device(1, "x34")
+        command = next(p for p in room.profile.points.values() if p.command and not p.dangerous)
+        line.faults.script("exception", function=6)
+        assert await room.write(command.name, command.limits()[1]) == "written"
+    assert len(line.devices[0].writes) == 1
+
+
+@virtual
+async def test_a_parameter_that_the_controller_lacks_is_not_blamed_on_the_last_write():
+    line = controller_line(1, "x34")
+    async with rtubus.open_bus(line) as bus:
+        room = bus.device(1, "x34")
+        line.devices[0].set_available("event14.minute", False)
+        await room.write("r.d", 1)
+        with pytest.raises(rtubus.Refused, match="does not have it") as caught:
+            await room.write("event14.minute", 10)
+    assert "pause" not in str(caught.value)
 
 
 @virtual
