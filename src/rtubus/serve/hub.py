@@ -265,7 +265,7 @@ class Hub:
             feed.forget_unpolled()
         for observer in self._observers:
             for station, points in removed:
-                observer.removed(station, points, station.name not in stations)
+                observer.removed(station, points)
             observer.reloaded()
 
     def _take(self, readings: Iterable[Reading], stations: Mapping[str, Station]) -> None:

@@ -46,8 +46,8 @@ class Observer:
     def wrote(self, write: WriteReport) -> None:
         """A write has ended, or was refused."""
 
-    def removed(self, station: Station, points: list[str], gone: bool) -> None:
-        """A reload took these points' values away. With `gone`, the device left the plant."""
+    def removed(self, station: Station, points: list[str]) -> None:
+        """A reload took these points' values away."""
 
     def reloaded(self) -> None:
         """The hub's stations and buses are now those of the new plant."""

@@ -108,7 +108,7 @@ class Recorder(Observer):
         self._store(news)
         self._check_clock()  # afterwards, as some of these may bear the old clock's time
 
-    def removed(self, station: Station, points: list[str], gone: bool) -> None:
+    def removed(self, station: Station, points: list[str]) -> None:
         for point in points:
             self._stored.pop((station, point), None)
             self._delayed.discard((station, point))

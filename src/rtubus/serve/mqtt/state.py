@@ -73,7 +73,7 @@ class StatePublisher(Observer):
     def changed(self, entries: list[Entry]) -> None:
         self._queue(entries, always=False)
 
-    def removed(self, station: Station, points: list[str], gone: bool) -> None:
+    def removed(self, station: Station, points: list[str]) -> None:
         topics = [self._topic("value", station.name, point) for point in points]
         for point in points:
             self._last.pop((station, point), None)
