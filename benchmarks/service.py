@@ -19,12 +19,10 @@ import json
 import re
 import resource
 import shutil
-import statistics
 import subprocess
 import sys
 import tempfile
 import time
-from collections import defaultdict
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 from functools import partial
@@ -33,6 +31,8 @@ from pathlib import Path
 
 from benchmarks.building import Missing, compiled
 from benchmarks.light import LightLines, shares
+from benchmarks.ratios import LEAST_ROUNDS
+from benchmarks.tables import Column, Table
 from benchmarks.trial import Failed, cpu_seconds
 from rtubus.sim import Controller
 
@@ -42,6 +42,23 @@ WARM_UP = 4
 POINT = "active_setpoint"
 VALUE = f"/api/devices/line1-oven1/values/{POINT}"
 SCRAPE_WINDOW, SCRAPE_PATIENCE = 2.0, 10.0
+
+OURS, OTHER = "this checkout", "the other"
+LOAD_COLUMNS = [
+    Column("rate", "Replies a second", ",.0f", "more"),
+    Column("p99", "p99 ms", better="less"),
+    Column("cpu", "CPU µs a reply", better="less"),
+    Column("client", "Clients' cores", ".2f"),
+    Column("share", "Line's share of its limit", ".1%", "more"),
+]
+SCRAPE_COLUMNS = [
+    Column("seconds", "Seconds", ".2f", "less"),
+    Column("before", "Worst line before", ".1%", "more"),
+    Column("meanwhile", "Worst line meanwhile", ".1%", "more"),
+    Column("cores", "Cores before", ".2f", "less"),
+    Column("text", "Text MB"),
+    Column("sent", "Sent MB"),
+]
 
 Figures = dict[str, float]
 
@@ -129,14 +146,11 @@ def gateway(service: Service, seconds: int) -> Figures:
     return _replies(right / seconds, p99, seen)
 
 
+LOADS = {"http": http, "gateway": gateway}
+
+
 def _replies(rate: float, p99: float, seen: Figures) -> Figures:
-    return {
-        "Replies a second": rate,
-        "p99, ms": 1000 * p99,
-        "The service's CPU for a reply, µs": 1e6 * seen["cores"] / rate,
-        "The clients' share of a core, %": 100 * seen["client"],
-        "The line's share of its limit, %": 100 * seen["share"],
-    }
+    return seen | {"rate": rate, "p99": 1000 * p99, "cpu": 1e6 * seen["cores"] / rate}
 
 
 def scrape(service: Service, usual_share: float) -> Figures:
@@ -150,56 +164,39 @@ def scrape(service: Service, usual_share: float) -> Figures:
         seconds = time.monotonic() - began
         time.sleep(max(SCRAPE_WINDOW - seconds, 0))
     figures = {
-        "The scrape, s": seconds,
-        f"Worst line before it, % of {FEW_LINES} lines'": 100 * before["share"] / usual_share,
-        f"Worst line meanwhile, % of {FEW_LINES} lines'": 100 * seen["share"] / usual_share,
-        "Cores before it": before["cores"],
+        "seconds": seconds,
+        "before": before["share"] / usual_share,
+        "meanwhile": seen["share"] / usual_share,
+        "cores": before["cores"],
     }
     if body is None:
         return figures
     text = gzip.decompress(body) if body.startswith(b"\x1f\x8b") else body
     if text.count(b"\nrtubus_device_up{") != service.lines.lines * service.lines.units:
         raise Failed("the scrape leaves devices out")
-    return figures | {"Text, MB": len(text) / 1e6, "Sent, MB": len(body) / 1e6}
+    return figures | {"text": len(text) / 1e6, "sent": len(body) / 1e6}
 
 
-def compare(title: str, trials: list[Callable[[], Figures]], rounds: int) -> None:
-    """Runs this checkout's trial and any other's by turns, each going first as often."""
-    results: defaultdict[str, list[dict[int, float]]] = defaultdict(lambda: [{} for _ in trials])
+def compare(table: Table, trials: dict[str, Callable[[], Figures]], rounds: int) -> None:
+    """The checkouts take turns at going first."""
     for number in range(rounds):
-        for which, trial in list(enumerate(trials))[:: -1 if number % 2 else 1]:
-            for name, figure in trial().items():
-                results[name][which][number] = figure
-    headings = [title, "This checkout", *["The other", "Ratio"] * (len(trials) - 1)]
-    print(f"| {' | '.join(headings)} |\n|{'---|' * len(headings)}")
-    for name, (ours, *others) in results.items():
-        cells = [name, spread(list(ours.values()))]
-        for other in others:
-            ratios = [ours[number] / other[number] for number in ours if other.get(number)]
-            tie = ratios and min(ratios) <= 1 <= max(ratios)
-            cells += [spread(list(other.values())), spread(ratios) + (", a tie" if tie else "")]
-        print(f"| {' | '.join(cells)} |")
-    print(flush=True)
-
-
-def spread(numbers: list[float]) -> str:
-    if not numbers:
-        return "-"
-    median = statistics.median(numbers)
-    form = ",.0f" if median >= 1000 else ".1f" if median >= 10 else ".2f"
-    return f"{median:{form}} ({min(numbers):{form}} to {max(numbers):{form}})"
+        for label in list(trials)[:: -1 if number % 2 else 1]:
+            table.add(label, **trials[label]())
+    table.compare(OURS, [OTHER])
+    print(table.markdown(), end="\n\n", flush=True)
 
 
 def run(options: argparse.Namespace) -> None:
-    pythons = [sys.executable]
+    pythons = {OURS: sys.executable}
     if options.against:
-        pythons.append(str(options.against.absolute() / ".venv/bin/python"))
-    if loads := [case for case in (http, gateway) if case.__name__ in options.cases]:
+        pythons[OTHER] = str(options.against.absolute() / ".venv/bin/python")
+    if loads := {name: load for name, load in LOADS.items() if name in options.cases}:
         with ExitStack() as stack:
-            services = [stack.enter_context(serving(python, 1)) for python in pythons]
-            for case in loads:
-                trials = [partial(case, service, options.seconds) for service in services]
-                compare(f"{case.__name__}, {CLIENTS} clients", trials, options.rounds)
+            services = {k: stack.enter_context(serving(each, 1)) for k, each in pythons.items()}
+            for name, load in loads.items():
+                table = Table(name, f"{name}: {CLIENTS} clients", LOAD_COLUMNS, label="Service")
+                trials = {k: partial(load, each, options.seconds) for k, each in services.items()}
+                compare(table, trials, options.rounds)
     if "scrape" in options.cases:
         with serving(sys.executable, FEW_LINES) as service:
             usual_share = service.idle(options.seconds)["share"]
@@ -208,21 +205,28 @@ def run(options: argparse.Namespace) -> None:
             with serving(python, options.lines) as service:
                 return scrape(service, usual_share)
 
-        title = f"scrape, {options.lines} lines; {FEW_LINES} lines reach {usual_share:.1%}"
-        compare(title, [partial(trial, python) for python in pythons], min(options.rounds, 3))
+        note = (
+            f"A line's share is given against the {usual_share:.1%} that {FEW_LINES} lines reach. "
+            f"A scrape is given up after {SCRAPE_PATIENCE:g} s."
+        )
+        table = Table("scrape", f"scrape: {options.lines} lines", SCRAPE_COLUMNS, note, "Service")
+        trials = {label: partial(trial, python) for label, python in pythons.items()}
+        compare(table, trials, options.scrapes)
 
 
 def main(arguments: list[str] | None = None) -> int:
-    cases = ["http", "gateway", "scrape"]
+    cases = [*LOADS, "scrape"]
     parser = argparse.ArgumentParser("python -m benchmarks.service", description=__doc__)
     parser.formatter_class = argparse.RawDescriptionHelpFormatter
     parser.add_argument("cases", nargs="*", default=cases, metavar="|".join(cases))
     parser.add_argument("--against", type=Path, metavar="CHECKOUT")
     parser.add_argument("--seconds", type=int, default=2, help="of each load")
-    parser.add_argument("--rounds", type=int, default=5, help="the scrape has 3 at most")
+    parser.add_argument("--rounds", type=int, default=LEAST_ROUNDS, help="of each load")
+    parser.add_argument("--scrapes", type=int, default=3, help="each from a new service")
     parser.add_argument("--lines", type=int, default=128, help="of the scrape")
     options = parser.parse_args(arguments)
-    if set(options.cases) - set(cases) or min(options.seconds, options.rounds, options.lines) < 1:
+    numbers = options.seconds, options.rounds, options.scrapes, options.lines
+    if set(options.cases) - set(cases) or min(numbers) < 1:
         parser.error(f"the cases are {', '.join(cases)}, and each number is at least 1")
     print("Medians, with the least and the most of the rounds.\n")
     try:

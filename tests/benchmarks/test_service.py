@@ -17,9 +17,9 @@ def test_each_case_gives_its_figures(capsys, monkeypatch):
     require_tool("wrk")
     monkeypatch.setattr(service, "SCRAPE_WINDOW", 0.1)
     monkeypatch.setattr(service, "WARM_UP", 1)
-    assert service.main(["--rounds", "1", "--seconds", "1", "--lines", "1"]) == 0
+    assert service.main(["--rounds=1", "--scrapes=1", "--seconds=1", "--lines=1"]) == 0
     output = capsys.readouterr().out
-    assert (output.count("| Replies a second |"), output.count("| Text, MB |")) == (2, 1)
+    assert (output.count("| this checkout |"), output.count("| - |")) == (3, 0)
 
 
 def test_the_gateways_client_tells_a_wrong_value():
