@@ -5,6 +5,7 @@ import pytest
 from rtubus.errors import ConfigError
 from rtubus.files import read_document
 from rtubus.files.yaml import Tagged, parse_yaml
+from rtubus.profiles import load_profile
 
 LONG_KEY = "a" + ".a" * 100_000
 
@@ -29,6 +30,12 @@ def test_deep_toml_is_refused_with_the_limit(tmp_path, text):
     (path := tmp_path / "deep.toml").write_text(text)
     with pytest.raises(ConfigError, match="nested too deeply; the limit is 20"):
         read_document(path, "file")
+
+
+def test_checking_stops_when_a_file_is_all_mistakes(tmp_path):
+    (path := tmp_path / "wrong.toml").write_text(f"point = [{'{},' * 5000}]")
+    with pytest.raises(ConfigError, match=r"and at least 4800 more mistakes$"):
+        load_profile(path)
 
 
 def test_dots_in_text_and_comments_are_no_nesting(tmp_path):

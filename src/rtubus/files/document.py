@@ -11,7 +11,14 @@ from rtubus.errors import ConfigError
 from rtubus.files.lines import KeyPath, key_lines
 from rtubus.files.scalars import fold_key, shown
 from rtubus.files.syntax import MAX_DEPTH, parse_toml
-from rtubus.files.tables import MAX_MISTAKES, Mistakes, SourceTable, Unsound
+from rtubus.files.tables import (
+    MAX_MISTAKES,
+    MOST_NOTED,
+    Mistakes,
+    SourceTable,
+    TooManyMistakes,
+    Unsound,
+)
 from rtubus.files.text import UNKNOWN_CHARACTER, read_text
 
 _T = TypeVar("_T", bound=Any)
@@ -66,7 +73,7 @@ class Document:
         mistakes: Mistakes = []
         try:
             sound: _T | None = model.checked(self.data, mistakes)
-        except Unsound:
+        except (Unsound, TooManyMistakes):
             sound = None
         self._problems |= dict.fromkeys(mistakes)
         if sound is None:
@@ -101,7 +108,8 @@ class Document:
             text = ": ".join(filter(None, (self.locate(where), key, message)))
             lines.append(text.replace(UNKNOWN_CHARACTER, "?"))
         if (more := len(lines) - MAX_MISTAKES) > 0:
-            lines[MAX_MISTAKES:] = [f"{self._name}: and {more} more mistakes"]
+            at_least = "at least " * (len(lines) >= MOST_NOTED)
+            lines[MAX_MISTAKES:] = [f"{self._name}: and {at_least}{more} more mistakes"]
         return lines
 
     def finish(self) -> None:

@@ -55,8 +55,8 @@ def parse_toml(text: str, path: str) -> dict[str, Any]:
 
 
 def _has_long_key(text: str) -> bool:
-    if all(line.count(".") < 5 * MAX_DEPTH for line in text.split("\n")):
-        return False  # Keys this short parse quickly, and `Document` measures their depth.
+    if sum(line.count(".") ** 2 for line in text.split("\n")) < 100_000:
+        return False  # So few parts parse quickly, and `Document` measures their depth.
     return bool(re.search(_LONG_KEY, re.sub(_NOT_STRUCTURE, "s", text)))
 
 

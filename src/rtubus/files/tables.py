@@ -18,6 +18,8 @@ from rtubus.files.scalars import SCALARS, Before, as_choice, fold_key, mismatch,
 from rtubus.spelling import either, suggest
 
 MAX_MISTAKES = 200
+"""How many are shown."""
+MOST_NOTED = 5000
 
 Mistakes = list[tuple[KeyPath, str]]
 _Check = Callable[[Any, KeyPath, Mistakes], Any]
@@ -30,6 +32,10 @@ _CONTAINERS = {list: "a list", dict: "a table"}
 
 class Unsound(Exception):
     """A value cannot be used. The reason has been noted."""
+
+
+class TooManyMistakes(Exception):
+    """So many have been noted that looking for more would only take time."""
 
 
 class SourceTable(dict[str, Any]):
@@ -123,7 +129,7 @@ class FileTable(_Keyed):
         for name in cls._needed:
             sound &= name in found
             if name not in seen:
-                mistakes.append(((*where, name), "this key is missing"))
+                _noted(mistakes, (*where, name), "this key is missing")
         if not sound:
             raise Unsound
         return cls(where=where, **found)
@@ -142,11 +148,16 @@ def sound_part(model: type[_T], table: dict[str, Any], without: str = "") -> _T:
     """
     rest = SourceTable({key: value for key, value in table.items() if fold_key(key) != without})
     rest.where = getattr(table, "where", ())
-    return model.checked(rest, [], lenient=True)
+    try:
+        return model.checked(rest, [], lenient=True)
+    except TooManyMistakes:
+        return model()
 
 
 def _noted(mistakes: Mistakes, where: KeyPath, message: str) -> Unsound:
     mistakes.append((where, message))
+    if len(mistakes) >= MOST_NOTED:
+        raise TooManyMistakes
     return Unsound()
 
 
@@ -213,7 +224,7 @@ def _with_steps(inner: _Check, steps: tuple[Any, ...]) -> _Check:
                 value = step(value)
         except ValueError as error:
             if len(mistakes) == noted:  # or else it may only follow from an entry left out
-                mistakes.append((where, str(error)))
+                _noted(mistakes, where, str(error))
             raise Unsound from None
         return value
 

@@ -47,6 +47,7 @@ _HEADERS = {
 }
 _ADDRESS = re.compile(r"(0x|\$|&h|16#|\d[x:])?[\da-f]*\d[\da-f]*h?\b(?! +[a-z]{3})|0x[a-f]+", re.I)
 _SAMPLE = 100
+_MOST_ADDRESSES = 6
 
 
 def _address(cell: str) -> None:
@@ -200,7 +201,7 @@ def _assign(section: Section) -> None:
         # A column of types that are mostly unknown is still one, so that its rows are refused.
         if role == "unread" or (fits[role] < 0.5 and role not in ("type", "access")):
             claims.append((0.0, "unread", column))
-        elif role == "address" and sample:
+        elif role == "address" and sample and len(section.addresses) < _MOST_ADDRESSES:
             section.addresses.append(column)
         else:
             claims.append((fits[role] if sample else 0, role, column))

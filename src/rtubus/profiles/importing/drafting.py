@@ -65,9 +65,13 @@ def draft(listing: Listing, wanted: str | None, kind: str) -> Draft:
             head += textwrap.wrap(f"- {remark}", 98, subsequent_indent="  ")
     text = "".join(comment(line).rstrip() + "\n" for line in head)
     text += "\n" + _body({"format": 1, **settings}, entries, _reserved(listing, profile))
+    return Draft(_within_size(text, listing), profile, list(listing.assumptions), omissions)
+
+
+def _within_size(text: str, listing: Listing) -> str:
     if len(text.encode(errors="replace")) > MAX_BYTES:
         raise listing.refusal(f"its profile would be over {MAX_BYTES // 10**6} MB; split the list")
-    return Draft(text, profile, list(listing.assumptions), omissions)
+    return text
 
 
 def _device(listing: Listing, wanted: str | None) -> Device:
@@ -182,7 +186,7 @@ def _judged(
     for _ in range(_MOST_PASSES):
         if not entries:
             raise _no_points(listing)
-        text = _body(settings, entries, [])
+        text = _within_size(_body(settings, entries, []), listing)
         document = Document(listing.path, "", parse_toml(text, listing.path))
         file = document.validate(ProfileFile)
         profile = Builder(file, Expansion(document, file)).build("")

@@ -15,6 +15,8 @@ from rtubus.spelling import plain_minus
 MAX_COLUMNS = 256
 _DELIMITERS = ",;\t|"
 _ROWS_TO_TRY = 200
+_CHARACTERS_TO_TRY = 50_000
+_NO_ROW = re.compile(r'#\s.*"|sep=.$')
 # Wide digits and odd spaces are made plain. Superscripts stay, as m³ is not m3.
 _ODD = re.compile("[\xa0\u2000-\u200a\u202f\u3000\uff01-\uff5e]")
 
@@ -38,7 +40,7 @@ def best_score(text: str, delimiters: str, score: Callable[[list[str]], int]) ->
     best = 0
     for delimiter in delimiters or _DELIMITERS:
         try:
-            for row in islice(_rows(text, delimiter, ""), _ROWS_TO_TRY):
+            for row in islice(_rows(text[:_CHARACTERS_TO_TRY], delimiter, ""), _ROWS_TO_TRY):
                 best = max(best, score(row.cells))
         except ConfigError:
             continue  # It is reported if this delimiter is chosen.
@@ -46,15 +48,18 @@ def best_score(text: str, delimiters: str, score: Callable[[list[str]], int]) ->
 
 
 def _rows(text: str, delimiter: str, path: str) -> Iterator[Row]:
-    # A quote in a comment would swallow the lines after it.
-    lines = ("\n" if re.match(r"#\s.*\"|sep=.$", line) else line for line in io.StringIO(text))
+    # A quote in a comment would swallow the lines after it, and "sep=;" is a hint for Excel.
+    lines = ("\n" if _NO_ROW.match(line) else line for line in io.StringIO(text))
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     try:
         for cells in reader:
+            if not cells:
+                line += 1
+                continue
             if any(cell.strip() for cell in cells[MAX_COLUMNS:]):
                 raise ConfigError(f"{path}:{line}: it has more than {MAX_COLUMNS} columns")
-            if cells and "\n" in cells[-1] and text.endswith(cells[-1]):
+            if "\n" in cells[-1] and text.endswith(cells[-1]):
                 raise ConfigError(f"{path}:{line}: a quote opens here and is never closed")
             if any(plain := [_plain(cell) for cell in cells[:MAX_COLUMNS]]):
                 yield Row(line, plain)
