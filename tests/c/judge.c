@@ -74,7 +74,8 @@ static void check_waits(judge *j, const rtu_job *job, const rtu_report *report)
     }
     if (outcome == RTU_TIMEOUT && !j->hurried)
         CHECK(j->now_ns >= j->request_end_ns + job->patience_ns);
-    if (outcome == RTU_REPLIED && !is_tcp(j) && !j->port_lost && j->now_ns < j->request_end_ns + 1000 * MS)
+    bool cut_short = is_tcp(j) || j->port_lost || j->now_ns >= j->request_end_ns + 1000 * MS;
+    if (outcome == RTU_REPLIED && !cut_short)
         CHECK(j->now_ns >= report->ended_ns + job->listen_ns);
     if (outcome == RTU_EXCEPTION && job->rest_after_exception)
         j->noise_ns = later(j->noise_ns, report->ended_ns);

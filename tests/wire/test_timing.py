@@ -21,10 +21,11 @@ from tests.support.virtual import virtual
 async def test_requests_follow_replies_after_exactly_t35(baud, parity, stop_bits, t35):
     line = Line(plain_line().devices, baud=baud, parity=parity, stop_bits=stop_bits)
     async with rtubus.open_bus(line) as bus:
-        for _ in range(3):
+        for _ in range(4):
             await bus.read(1, 0, 16)
     frames = line.frames
-    gaps = [frames[index + 1].start - frames[index].end for index in (1, 3)]
+    first, *gaps = [frames[index + 1].start - frames[index].end for index in (1, 3, 5)]
+    assert first >= t35  # a connection's first read listens for a second reply
     assert all(t35 <= gap < t35 + 1e-6 for gap in gaps)
 
 
