@@ -23,7 +23,13 @@ class Calls:
     def __init__(self, bus, witnesses, random):
         self.bus, self.witnesses, self.random = bus, witnesses, random
         self.devices = {
-            witness: bus.device(witness.unit, witness.profile, silence=witness.silence)
+            witness: bus.device(
+                witness.unit,
+                witness.profile,
+                silence=witness.silence,
+                pause=witness.pause,
+                pause_after_write=witness.deaf_after_write,
+            )
             for witness in witnesses
             if not isinstance(witness, RawWitness)
         }

@@ -5,6 +5,7 @@ import math
 import pytest
 
 from rtubus.schedule.guard import Guard
+from rtubus.schedule.health import Health, Wait
 from rtubus.schedule.writes.backlog import Backlog
 from tests.system.ledger import Violation
 from tests.system.world import simulate
@@ -35,6 +36,16 @@ def test_it_catches_a_master_without_the_late_reply_guard(monkeypatch):
 def test_it_catches_a_master_without_the_20_ms_rest(monkeypatch):
     monkeypatch.setattr("rtubus.wire.driver.REST", 0.0)
     assert_caught("silence cut short")
+
+
+def test_it_catches_a_master_that_holds_the_line_for_the_dead(monkeypatch):
+    monkeypatch.setattr(
+        Health,
+        "wait",
+        lambda health, **_: Wait(health.longest if health.misses else health.timeout()),
+    )
+    monkeypatch.setattr("rtubus.schedule.dispatch._cannot_wait", lambda work: True)
+    assert_caught("healthy unit unread")
 
 
 def test_it_catches_a_master_that_lets_writes_overtake(monkeypatch):

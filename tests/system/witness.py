@@ -60,6 +60,9 @@ class RawWitness(Witness, RawDevice):
             unit, random=random, holding=holding, input=blank, coils=blank, discrete=blank
         )
 
+    def some_address(self):
+        return self.random.choice(SENSORS)
+
     def _read(self, function, address, count, now):
         for each in range(address, min(address + count, SENSORS.stop)) if function > 1 else ():
             self._table(function)[each] = self.random.getrandbits(16 if function > 2 else 1)
@@ -97,6 +100,9 @@ class ControllerWitness(Witness, Controller):
         for name in self.names:
             for address in profile.point(name).addresses:
                 self._names_at[address].append(name)
+
+    def some_address(self):
+        return self.random.choice(list(self._names_at))
 
     def _read(self, function, address, count, now):
         self.poke(self.profile.point("pv").addresses[0], self.random.randint(-999, 9000))

@@ -1,5 +1,6 @@
 """One run of the whole system: a plant, its users and its misfortunes, all from one seed."""
 
+import math
 from collections import Counter
 from contextlib import suppress
 from random import Random
@@ -10,29 +11,18 @@ import trio
 import rtubus
 from rtubus import Quality
 from rtubus.schedule.scheduler import Scheduler
-from rtubus.sim import Faults, Line
 from rtubus.tasks import plain_task_group
 from rtubus.wire.virtual import VirtualDriver
 from tests.support.virtual import run_virtual
 from tests.system.calls import Calls
 from tests.system.ledger import Violation, check_writes
-from tests.system.witness import ControllerWitness, RawWitness
+from tests.system.outage import judge_outage
+from tests.system.plants import Plant
 
-FAMILIES = ("km5", "k", "km1e", "kx6", "x34")
-FAULT_RATE = 0.06
-"""Some draws do not apply to their request. This leaves more than 5% that do."""
-# An adapter echoes all requests or none, so echo is a setting of the line and not a rate.
-FAULT_WEIGHTS = dict.fromkeys(Faults.KINDS, 4) | {
-    "late": 12,
-    "babble": 1,
-    "second_master": 1,
-    "echo": 0,
-}
-LATEST_REPLY = 0.48
-"""Just inside the default `late_window`."""
 LONGEST_CALL = 120.0
 RECOVERY = 20.0
 """Longer than the slowest reopening of a port and the slowest probe of a unit."""
+RECOVERY_BY_GATEWAY = 130.0
 
 
 def simulate(seed, requests=2000):
@@ -78,41 +68,22 @@ def no_spinning():
 class World:
     def __init__(self, seed):
         self.random = random = Random(seed)
-        baud = random.choice((9600, 9600, 19200, 38400, 38400))
-        kinds = ["raw"] * 3 + [family for family in FAMILIES if family != "x34" or baud == 9600]
-        # Low units look like function codes, which is the hard case after a stray byte.
-        units = random.sample([1, 2, 3, 4, 5, 6, 15, 16, 131, 254], random.randint(1, 6))
-        self.witnesses = [self._witness(unit, random.choice(kinds), baud) for unit in units]
-        # As in life, most plants mostly poll. The others are crowded with calls.
-        self._polling = random.random() < 0.8
-        if self._polling:
-            self.witnesses[0] = self._witness(units[0], random.choice(kinds[3:]), baud)
-        scale = FAULT_RATE / sum(FAULT_WEIGHTS.values())
-        rates = {kind: weight * scale for kind, weight in FAULT_WEIGHTS.items()}
-        self.line = Line(
-            self.witnesses,
-            baud=baud,
-            faults=Faults(rates, seed=seed, delay=LATEST_REPLY, duration=random.choice((0.2, 2))),
-            echo=random.random() < 0.3,
-            log=100_000,
-        )
+        self.plant = plant = Plant(seed, random)
+        self.witnesses, self.line, self._polling = plant.witnesses, plant.line, plant.polling
         self.counts = Counter(plants=1)
         self._stormy = True
         self._last_readings = {}
 
-    def _witness(self, unit, kind, baud):
-        random = self.random
-        if kind == "raw":
-            witness = RawWitness(unit, Random(random.random()))
-        else:
-            witness = ControllerWitness(unit, kind, Random(random.random()))
-            witness.silence = random.choice((0, 0, 0, 0.008))
-        witness.latency, witness.jitter = 30 / baud, random.choice((0, 0.004, 0.015))
-        return witness
-
     async def run(self, requests):
-        async with rtubus.open_bus(self.line) as bus, plain_task_group() as polls:
+        async with rtubus.open_bus(self.plant.port) as bus:
             self.bus, self.calls = bus, Calls(bus, self.witnesses, self.random)
+            await self._storm(requests)
+            judged = await judge_outage(bus, self.plant, self.calls.devices, self.random)
+            self.counts["healthy units judged in an outage"] += judged
+        return self._audit()
+
+    async def _storm(self, requests):
+        async with plain_task_group() as polls:
             for witness in self.calls.devices:
                 for _ in range(self.random.randint(self._polling, 2)):
                     polls.start_soon(self._poll, witness)
@@ -125,7 +96,6 @@ class World:
                 self._stormy = False
             await self._recover()
             polls.cancel_scope.cancel()
-        return self._audit()
 
     # Users
 
@@ -141,7 +111,8 @@ class World:
 
     async def _call(self, witness):
         random, calls = self.random, self.calls
-        call = calls.broadcast if random.random() < 0.01 else random.choice(calls.choices(witness))
+        broadcast = random.random() < 0.01 and not self.plant.gateway
+        call = calls.broadcast if broadcast else random.choice(calls.choices(witness))
         impatient = random.random() < 0.1
         self.counts["calls"] += 1
         with trio.move_on_after(random.expovariate(20) if impatient else LONGEST_CALL) as scope:
@@ -178,6 +149,7 @@ class World:
 
     async def _meddle(self):
         events = (self._kill, self._slow_down, self._unplug, self._rescale, self._rescale)
+        events += (self._cut_power, self._spoil_register, self._stall_on_writes)
         async with plain_task_group() as group:
             while self._stormy:
                 await trio.sleep(self.random.expovariate(1 / 4))
@@ -189,19 +161,39 @@ class World:
         await trio.sleep(self.random.expovariate(1 / 3))
         witness.online = True
 
+    async def _cut_power(self, _):
+        async with plain_task_group() as group:
+            for witness in self.random.sample(self.witnesses, len(self.witnesses) // 2):
+                group.start_soon(self._kill, witness)
+
     async def _slow_down(self, witness):
+        """One that queues requests is kept so quick that three retries fit in `late_window`."""
         self.counts["units slowed"] += 1
-        witness.latency = self.random.uniform(0.03, 0.3)
+        witness.queues = self.random.random() < 0.3
+        witness.latency = self.random.uniform(0.03, 0.12 if witness.queues else 0.3)
         await trio.sleep(self.random.expovariate(1 / 3))
-        witness.latency = 30 / self.line.timing.baud
+        witness.latency, witness.queues = 30 / self.line.timing.baud, False
+
+    async def _spoil_register(self, witness):
+        self.counts["registers spoiled"] += 1
+        witness.bad_addresses = {witness.some_address(): self.random.choice((None, 4))}
+        await trio.sleep(self.random.expovariate(1 / 5))
+        witness.bad_addresses = {}
+
+    async def _stall_on_writes(self, witness):
+        self.counts["units busy after writes"] += 1
+        witness.busy_after_write = self.random.uniform(0.1, 1)
+        await trio.sleep(self.random.expovariate(1 / 3))
+        witness.busy_after_write = 0
 
     async def _unplug(self, _):
         self.counts["unpluggings"] += 1
-        self.line.connected = False
+        port = self.plant.port
+        port.connected = False
         await trio.sleep(self.random.expovariate(2))
-        if not self.line.connected and not self.bus.statistics().connected:
+        if port is self.line and not port.connected and not self.bus.statistics().connected:
             self.line.echo = self.random.random() < 0.3  # it may be another adapter
-        self.line.connected = True
+        port.connected = True
 
     async def _rescale(self, witness):
         """An operator changes dP, though not between a write and the read that prepares it."""
@@ -215,8 +207,9 @@ class World:
     async def _recover(self):
         self.counts["transactions"] = self.line.statistics().requests
         self.line.faults.stop()
+        self.plant.port.faults.stop()
         await trio.sleep(1)
-        with trio.move_on_after(RECOVERY):
+        with trio.move_on_after(RECOVERY_BY_GATEWAY if self.plant.gateway else RECOVERY):
             for witness in self.witnesses:
                 await self._await_return(witness)
         calm = trio.current_time()
@@ -242,27 +235,46 @@ class World:
             await trio.sleep(0.5)
 
     def _stale_readings(self, calm):
-        # The X34 means "not in this configuration" by the code that the line injects for "busy".
-        served = (Quality.GOOD, Quality.UNAVAILABLE)
         return [
             (name, reading)
             for latest in self._last_readings.values()
             for name, reading in latest.items()
-            if reading is None or reading.time < calm or reading.quality not in served
+            if reading is None or reading.time < calm or reading.quality is not Quality.GOOD
         ]
 
     def _audit(self):
-        seen = self.line.statistics()
-        if seen.early or seen.unrested or seen.bad_requests:
-            raise Violation(f"silence cut short: {seen}")
+        if not self.plant.gateway:  # which keeps the silences itself
+            self._audit_silences()
         for witness in self.witnesses:
             check_writes(witness, self.calls.entries[witness])
             if getattr(witness, "checksum_owed", False) and not self._checksum_refused(witness):
                 raise Violation(f"checksum left out: {witness}")
         faults = self.line.faults.injected
+        if self.plant.gateway:
+            self.counts["plants behind a gateway"] = 1
+            faults += self.plant.port.faults.injected
         self.counts["faults"] = faults.total()
         self.counts["line seconds"] = round(trio.current_time())
         return self.counts + self.calls.counts + Counter({f"fault {k}": faults[k] for k in faults})
+
+    def _audit_silences(self):
+        seen = self.line.statistics()
+        if self.plant.adapter is None:
+            if seen.early or seen.unrested or seen.bad_requests:
+                raise Violation(f"silence cut short: {seen}")
+            return
+        # An adapter hides bytes for a while, so only what the master knew of can be held against
+        # it: its own last request, and a reply that began before any timeout could end.
+        t35, request, known_until = self.line.timing.t35, None, -math.inf
+        for frame in self.line.frames:
+            if frame.source == "master":
+                if frame.start < known_until + t35 - 1e-6:
+                    raise Violation(f"silence cut short: {frame} after {known_until:.6f} s")
+                request, known_until = frame, frame.end
+            elif frame.source == "device" and request and not frame.fault:
+                in_time = frame.start < request.end + 0.02
+                if in_time and frame.data[:2] == request.data[:2]:
+                    request, known_until = None, frame.end
 
     def _checksum_refused(self, witness):
         start = bytes([witness.unit, 6]) + witness.profile.commit_address.to_bytes(2)
