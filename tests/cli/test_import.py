@@ -1,6 +1,8 @@
+import re
 from pathlib import Path
 
 from rtubus.profiles import load_profile
+from rtubus.sim import Controller, Line
 from tests.support.cli import invoke
 
 METER = Path(__file__).parents[1] / "profiles" / "importing" / "samples" / "meter.csv"
@@ -34,3 +36,16 @@ def test_a_workbook_and_an_unknown_code_page_are_explained(tmp_path):
     output = tmp_path / "x.toml"
     assert "as CSV" in invoke("import", book, "-o", output, code=2).stderr
     assert "cp1250" in invoke("import", METER, "-o", output, "--encoding", "hex", code=2).stderr
+
+
+def test_the_docs_import_a_list_and_read_its_first_value(tmp_path, monkeypatch, host):
+    text = (Path(__file__).parents[2] / "docs" / "profiles.md").read_text(encoding="utf-8")
+    table, commands = (re.search(f"```{kind}\n(.*?)```", text, re.S)[1] for kind in ("csv", "sh"))
+    importing, reading = commands.splitlines()
+    monkeypatch.chdir(tmp_path)
+    Path("meter.csv").write_text(table)
+    invoke(*importing.split()[1:])
+    meter = Controller(9, "meter.toml")
+    meter.set("voltage_l1", 230.1)
+    port = host.pty(Line([meter], baud=9600)).name
+    assert "230.1" in invoke(*reading.replace("/dev/ttyUSB0", port).split()[1:]).stdout

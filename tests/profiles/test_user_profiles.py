@@ -4,7 +4,8 @@ from pathlib import Path
 import pytest
 
 from rtubus.errors import ConfigError
-from rtubus.profiles import Table, load_profile
+from rtubus.files import FileTable
+from rtubus.profiles import Table, load_profile, schema
 
 DOC = Path(__file__).parents[2] / "docs" / "profiles.md"
 FROZEN = Path(__file__).parent / "format1.toml"
@@ -31,6 +32,12 @@ def test_the_meter_means_what_it_says(meter):
     assert meter.at(Table.COIL, 0).encode("on") == (1,)
     assert meter.at(Table.DISCRETE, 0).table.read_function == 2
     assert meter.readable(Table.INPUT) == {*range(12), *range(0x20, 0x27)}
+
+
+def test_the_docs_name_every_key():
+    words = set(re.findall(r"\w+", " ".join(re.findall("`([^`\n]+)`", DOC.read_text("utf-8")))))
+    tables = [t for t in vars(schema).values() if isinstance(t, type) and issubclass(t, FileTable)]
+    assert {key for table in tables for key in table.keys()} <= words  # noqa: SIM118
 
 
 def test_a_name_and_an_address_are_enough(profile_from):

@@ -142,6 +142,11 @@ def test_home_assistant_commands_share_a_register_with_each_other_and_a_sensor(i
     assert found.left_out == []
 
 
+def test_entities_that_differ_only_in_name_are_one_point(imported):
+    found = imported("- sensors: [{name: a, address: 1}, {name: b, address: 1}]")
+    assert found["a"] is found["b"] and found.left_out == []
+
+
 def test_home_assistant_parts_that_cannot_be_carried(imported):
     found = imported(
         """modbus:

@@ -194,6 +194,8 @@ def test_a_factor_may_name_the_row_that_holds_its_power_of_ten(imported):
         ("Type", "70000,U16", "70000 is no wire address"),
         ("Type", "65535,U32", "past the last address"),
         ("Type", "0,U32", "already belongs to good"),
+        ("Type", "0,", "already belongs to good"),
+        ("Unit", "5,7", "bare number 7"),
         ("Type", "5,STRING", "no stated length"),
         ("Type", "5,INT24", "no type int24"),
         ("Type", "5-8,U32", "its size comes to 64"),
@@ -272,9 +274,20 @@ def test_bits_share_their_register(imported):
 
 
 def test_every_point_gets_a_name_of_its_own(imported):
-    found = imported("Address,Name\n0,Energy +\n1,Energy -\n2,\n3,40004\n4,{x}\n4,again\n5,Spare")
+    found = imported("Address,Name\n0,Energy +\n1,Energy -\n2,\n3,40004\n4,{x}\n5,Spare")
     assert list(found.profile.points) == ["energy", "energy_1", "register_2", "register_40004", "x"]
-    assert found["again"] is found["x"]
+
+
+def test_a_factor_that_only_the_text_mentions_is_pointed_out(imported):
+    found = imported("Address,Name,Notes\n0,a,in 0.1 V\n1,b (x10),\n2,c,see 0x10 and 10.15")
+    assert [each[:23] for each in found.left_out] == [
+        "line 2: only the '0.1' ",
+        "line 3: only the 'x10' ",
+    ]
+
+
+def test_a_column_of_bits_may_give_sizes(imported):
+    assert imported("Address,Name,Bits\n0,a,32\n2,b,16")["a"].width == 2
 
 
 def test_a_code_page_is_assumed_aloud_or_given(imported):

@@ -30,7 +30,7 @@ def import_list(path: str, options: Options) -> Draft:
     program = next((each for each in _PROGRAMS if each.recognises(text, path)), None)
     if program is None:
         vendor.read(text, listing, options)
-        return draft(listing, options.device, "a table of registers")
+        return draft(listing, options.device, "a table of registers", aliases=False)
     stated = replace(options, device=None, encoding=None)
     if stated not in (Options(), Options(addresses="wire")):
         raise listing.refusal(
@@ -38,7 +38,7 @@ def import_list(path: str, options: Options) -> Draft:
             "order and factors; only --device and --encoding apply"
         )
     program.read(text, listing)
-    return draft(listing, options.device, program.KIND)
+    return draft(listing, options.device, program.KIND, aliases=True)
 
 
 def _text(listing: Listing, encoding: str | None) -> str:

@@ -195,6 +195,8 @@ def _assign(section: Section) -> None:
         column = Column(index, header, _plain(header[:200]))
         sample = [cell for row in rows if not cells.is_blank(cell := cell_at(row, column))]
         fits = {role: _fit(role, sample) for role in _roles(header)}
+        if column.words == "bits" and {"16", "32", "64"} & set(sample):
+            fits = {"size": 1}
         if fits.keys() & {"size", "factor", "decimals", "bit", "step", "divisor"}:
             fits.pop("address", None)  # "Register count" holds numbers too, and no addresses.
         role = max(fits, key=fits.__getitem__, default="unread")

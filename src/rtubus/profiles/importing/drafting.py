@@ -44,8 +44,11 @@ class Draft:
     omissions: list[Omission]
 
 
-def draft(listing: Listing, wanted: str | None, kind: str) -> Draft:
-    """The profile of one of a listing's devices. `kind` says what the list was."""
+def draft(listing: Listing, wanted: str | None, kind: str, *, aliases: bool) -> Draft:
+    """The profile of one of a listing's devices. `kind` says what the list was.
+
+    With `aliases`, rows that differ only in name are one point. Without, that is a mistake.
+    """
     device = _device(listing, wanted)
     listing.omissions = [each for each in listing.omissions if each.device in (device, Device())]
     listing.device = device
@@ -54,7 +57,7 @@ def draft(listing: Listing, wanted: str | None, kind: str) -> Draft:
     settings = {"word_order": _word_order(entries, settings), **settings}
     for each in entries:
         _tidy(each.keys, settings["word_order"] or "big")
-    entries = _merged(_named(entries))
+    entries = _merged(_named(entries)) if aliases else _named(entries)
     profile, entries = _judged(listing, settings, entries)
     omissions = sorted(listing.omissions, key=lambda each: each.line)
 

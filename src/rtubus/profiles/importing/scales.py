@@ -11,6 +11,7 @@ from rtubus.profiles.importing.listing import Listing, Unfit
 from rtubus.profiles.importing.sheet import Row
 
 _NUMERIC = ("factor", "step", "divisor", "offset", "minimum", "maximum", "unit")
+_FACTOR_IN_TEXT = re.compile(r"(?<![\d.,])0[.,]0{0,5}1(?!\d)|(?:(?<!\w)[x\xd7]|[*/]) ?10{1,5}\b")
 
 
 class Scales:
@@ -56,6 +57,8 @@ class Scales:
         if layout["type"] in ("text", "bool") or layout.get("bits") is not None:
             return {}
         unit, within = cells.unit(self._section.cell(row, "unit"), self._mark)
+        if within > 1 and not unit:
+            raise Unfit(f"its unit is the bare number {float(within):g}")
         keys: dict[str, Any] = {"unit": unit}
         scales = {within, *self._scales(row, keys, layout["type"])} - {1}
         if len(scales) > 1:
@@ -70,9 +73,17 @@ class Scales:
             keys["offset"] = offset
             self._listing.assume("Offset is added to a value after it has been scaled.")
         if keys["scale"] == 1 and not keys.keys() & {"offset", "exponent"}:
+            self._look_for_a_factor(row)
             texts = (self._section.cell(row, role) for role in ("values", "unit", "remark"))
             keys["meanings"] = next(filter(None, map(cells.meanings, texts)), None)
         return keys if "exponent" in keys else keys | {"range": self._range(row, keys)}
+
+    def _look_for_a_factor(self, row: Row) -> None:
+        for role in ("name", "title", "description", "remark"):
+            if found := _FACTOR_IN_TEXT.search(self._section.cell(row, role)):
+                reason = f"only the {found[0]!r} in its text; if that is a factor, add `scale`"
+                self._listing.omit(row.line, "", reason)
+                return
 
     def _scales(self, row: Row, keys: dict[str, Any], data_type: str) -> list[Fraction]:
         """The scale by each column that gives one. A factor that names a row is an exponent."""

@@ -195,6 +195,8 @@ class _Reader:
             self._listing.assume("A value of 8 bits is in the low byte of its register.")
         if field and (size or 16) <= 16:
             size = stated = 16
+        if not (kind or stated or field):
+            self._listing.assume("A row with neither a type nor a size takes one register.")
         size = size or stated or (32 if family == "float" else 16)
         if stated and stated != size:
             raise Unfit(f"its type has {size} bits, and its size comes to {stated}")
@@ -214,12 +216,7 @@ class _Reader:
 
     def _field(self, row: Row, place: Place, family: str) -> tuple[int, int] | None:
         if text := self._section.cell(row, "bit"):
-            first, last = cells.bits(text)
-            if self._section.columns["bit"].words == "bits" and text in ("16", "32", "64"):
-                raise Unfit(
-                    f"{text} under Bits may be a size or a position; call the column Size (bits)"
-                )
-            return first, last
+            return cells.bits(text)
         if place.bit is None or (place.bit == 0 and family != "bool"):
             return None  # A spreadsheet may show the address 100 as 100.0.
         return place.bit, place.bit
