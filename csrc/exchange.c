@@ -57,6 +57,13 @@ void rtu_keep(rtu_exchange *x, const rtu_heard *heard)
         append(&x->result, heard);
 }
 
+/* Whether the reply came too soon to be this request's, while an older one is unanswered. */
+static bool may_be_a_late_reply(const rtu_exchange *x)
+{
+    int64_t soonest_ns = x->sent_ns + wire_ns(x, (size_t)x->job.size + x->result.size);
+    return x->sent_ns < x->late_until_ns && x->result.ended_ns < soonest_ns + x->timing.t35_ns;
+}
+
 void rtu_finish(rtu_exchange *x, rtu_outcome outcome, int64_t now_ns)
 {
     const rtu_report *result = &x->result;
@@ -71,8 +78,10 @@ void rtu_finish(rtu_exchange *x, rtu_outcome outcome, int64_t now_ns)
         (outcome == RTU_EXCEPTION && x->job.rest_after_exception))
         x->rest_until_ns = later(x->rest_until_ns, x->last_byte_ns + x->timing.rest_ns);
     /* Only a reply proves that the request has left: the link may have held it back too. */
-    if (!x->answered && !is_tcp(x))
+    if (!is_tcp(x) && (!x->answered || may_be_a_late_reply(x)))
         x->left_by_ns = x->written_ns + wire_ns(x, x->job.size) + x->timing.allowance_ns;
+    if (!x->answered)
+        x->late_until_ns = now_ns + x->timing.late_window_ns;
     x->busy = false;
     if (outcome != RTU_BABBLE)
         x->active_since_ns = now_ns;

@@ -97,6 +97,7 @@ typedef struct {
     /* The line. */
     int64_t last_byte_ns;     /* in either direction */
     int64_t left_by_ns;       /* the latest that an unanswered request can have ended */
+    int64_t late_until_ns;    /* until when its reply may come */
     int64_t rest_until_ns;
     int64_t foreign_until_ns; /* another master awaits a reply from foreign_unit */
     int64_t active_since_ns;  /* since when the line has not been free */

@@ -4,6 +4,7 @@ from itertools import pairwise
 
 import anyio
 import pytest
+import trio
 
 import rtubus
 from rtubus import Priority
@@ -137,3 +138,15 @@ async def test_a_unit_that_goes_offline_after_a_write_suggests_that_pause(caplog
         await bus.device(1, "km5").write("ti", 5)
         await anyio.sleep(2)
     assert "pause_after_write" in caplog.messages[0]
+
+
+@virtual
+async def test_a_host_that_stood_still_does_not_take_its_units_for_slow(caplog):
+    line = controller_line(latency=0.02)
+    async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), ["pv"], every=0):
+        for _ in range(5):
+            await anyio.sleep(0.1)
+            trio.lowlevel.current_clock().jump(3)
+        await anyio.sleep(0.1)
+        unit = bus.statistics().units[1]
+    assert (unit.timeout < 0.2, unit.reads.max < 0.03, caplog.messages) == (True, True, [])

@@ -265,16 +265,19 @@ class World:
             return
         # An adapter hides bytes for a while, so only what the master knew of can be held against
         # it: its own last request, and a reply that began before any timeout could end.
-        t35, request, known_until = self.line.timing.t35, None, -math.inf
+        t35, request = self.line.timing.t35, None
+        known_until = stray_until = -math.inf
         for frame in self.line.frames:
             if frame.source == "master":
                 if frame.start < known_until + t35 - 1e-6:
                     raise Violation(f"silence cut short: {frame} after {known_until:.6f} s")
                 request, known_until = frame, frame.end
-            elif frame.source == "device" and request and not frame.fault:
-                in_time = frame.start < request.end + 0.02
-                if in_time and frame.data[:2] == request.data[:2]:
+            elif frame.source == "device":
+                timely = request and stray_until < frame.start < request.end + 0.02
+                if timely and frame.data[:2] == request.data[:2] and not frame.fault:
                     request, known_until = None, frame.end
+                else:  # the master may take it for the next reply
+                    stray_until = frame.end + 0.05
 
     def _checksum_refused(self, witness):
         start = bytes([witness.unit, 6]) + witness.profile.commit_address.to_bytes(2)

@@ -29,6 +29,8 @@ DOUBLED_FOR = 10.0
 """How long a unit that answered twice is expected to do so again."""
 GLITCH = 2
 """So many bytes of noise are a driver turning round, and no sign of a late reply."""
+STALL = 0.100
+"""A reply that seems to have begun so long after its timeout was only read late."""
 AFTER_WRITE = 5.0
 WARN_EVERY = 60.0
 
@@ -94,11 +96,13 @@ class Watch:
         in_doubt = health.misses or sent < unit.guard.until or sent < unit.doubled_until
         if in_doubt and not self.behind_gateway:
             trusted, sure = self._weigh(transfer, job, report)
-        if sure:
-            unit.measured(latency, is_read=request.is_read)
-            health.doublings, health.guess = 0, 0.0
+        # The core waits no longer than it was told, unless the host stood still meanwhile.
+        if latency <= job.timeout + STALL or latency <= job.patience + STALL:
+            if sure:
+                unit.measured(latency, is_read=request.is_read)
+                health.doublings, health.guess = 0, 0.0
+            self._timed(unit, latency)
         unit.replies += 1
-        self._timed(unit, latency)
         self._last_request, self._last_answer_at = request, report.ended
         if health.misses:
             self._heard(unit, report.ended)
