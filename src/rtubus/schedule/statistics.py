@@ -47,8 +47,9 @@ class UnitStatistics:
     """`state` is "online", "offline", or "unknown" before the unit has been heard or missed.
     Behind a lost port, every unit is offline.
 
-    `errors` counts failed tries by kind: timeout, corrupt, garbled, mismatch, contended, babble,
-    aborted, jammed and exception. `late_replies` came after their timeout and were discarded.
+    `errors` counts failed tries by kind: timeout, corrupt, garbled, doubled, mismatch, contended,
+    babble, aborted, jammed and exception. `late_replies` came after their timeout and were
+    discarded.
     """
 
     unit: int
