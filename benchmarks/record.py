@@ -145,8 +145,8 @@ def serving(lines: LightLines, folder: Path, *options: object) -> Iterator[Servi
         yield service
 
 
-def stored(path: Path) -> Iterator[tuple[str, float]]:
-    asked = Query(points=("pv",), limit=MOST_ROWS, after="0")
+def stored(path: Path, until: float) -> Iterator[tuple[str, float]]:
+    asked = Query(points=("pv",), until=until, limit=MOST_ROWS, after="0")
     while asked.after is not None:
         page = History(path).readings(asked)
         yield from ((row.device, row.value) for row in page.rows if row.value is not None)
@@ -165,8 +165,9 @@ def recording(options: argparse.Namespace) -> bool:
             for records in (False, True)[:: -1 if number % 2 else 1]:
                 with serving(lines, Path(name), *["--record", path] * records) as service:
                     windows[records].append(service.watch(options.seconds))
-                    failed += records and service.failed_exchanges()
-            changes = list(stored(path))
+                    if records:  # failures are counted up to here, so changes must be too
+                        until, failed = time.time(), failed + service.failed_exchanges()
+            changes = list(stored(path, until))
             lost, rows = lost + missing(changes), rows + len(changes)
     pairs = list(zip(windows[False], windows[True], strict=True))
     cost = spread([1 - b.share / a.share for a, b in pairs], "+.2%")
