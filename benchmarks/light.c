@@ -18,6 +18,7 @@
 
 #define NEVER INT64_MAX
 enum { REQUEST = 8, MAX_READ = 125, BATCH_NS = 8000000, WRAP = 10000, EVENTS = 64 };
+enum { STALL_NS = 10000000, EXCUSE_NS = 200000000 };
 enum { HOLE, STEADY, COUNTING };
 
 typedef struct {
@@ -41,6 +42,8 @@ typedef struct {
 static shared *memory;
 static int units;
 static int64_t character_ns, t35_ns, latency_ns;
+/* After a stall of ours, masters rightly give up on replies that we still send. */
+static int64_t excused_until_ns;
 
 static int64_t now_ns(void)
 {
@@ -84,7 +87,8 @@ static int read_registers(line *l)
 
 static void answer(line *l)
 {
-    l->seen->early += l->due_ns != NEVER || l->began_ns - l->quiet_ns < t35_ns;
+    if (l->began_ns > excused_until_ns)
+        l->seen->early += l->due_ns != NEVER || l->began_ns - l->quiet_ns < t35_ns;
     l->seen->least_ns += l->least_ns;
     l->seen->last_request_ns = l->began_ns;
     l->seen->requests++;
@@ -132,6 +136,8 @@ static void speak(line *l)
     l->quiet_ns = now_ns();
     if (write(l->fd, l->reply + l->sent, l->upto - l->sent) < 0 && errno != EAGAIN)
         perror("write"), exit(1);
+    if (now_ns() > l->due_ns + STALL_NS)
+        excused_until_ns = now_ns() + EXCUSE_NS;
     l->sent = l->upto;
     if (l->sent == l->size) {
         l->seen->late_ns += l->quiet_ns - l->due_ns;
@@ -178,6 +184,8 @@ int main(int argc, char **argv)
         int ready = epoll_pwait2(poller, events, EVENTS, &wait, NULL);
         if (ready < 0 && errno != EINTR)
             return perror("epoll_pwait2"), 1;
+        if (now_ns() > next + STALL_NS)
+            excused_until_ns = now_ns() + EXCUSE_NS;
         for (int index = 0; index < ready; index++) {
             if (events[index].data.ptr == NULL)
                 return 0;

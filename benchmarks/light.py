@@ -33,7 +33,8 @@ COUNTS = struct.Struct("7q")
 
 class Counts(NamedTuple):
     """One line so far. `least_ns` is the least legal time for the good exchanges before
-    `last_request_ns`, and `late_ns` sums how late the simulator was with each reply's last byte."""
+    `last_request_ns`, and `late_ns` sums how late the simulator was with each reply's last byte.
+    No request counts as `early` for 0.2 s after the simulator has stalled for 10 ms."""
 
     requests: int
     replies: int

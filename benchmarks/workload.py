@@ -142,7 +142,7 @@ class Workload:
                 )
                 blocks.append(Block(unit, span.start, len(span), inside, values))
         doing = self.dead, self.period, self.write_every, self.declared, self.disturbance
-        return Task(port, self.baud, Timing(self.baud).t35, blocks, *doing)
+        return Task(port, self.baud, Timing(self.baud).t35, 1 / self.limit, blocks, *doing)
 
 
 FIRST_FOUR = Workload(points=SIXTEEN[:4], blocks=(range(1, 5),))

@@ -18,7 +18,7 @@ from benchmarks.workload import LOOP
 from rtubus.sim import Controller, Line
 
 OVERTAKEN = 0.001
-COLD_ROOMS, ALARMS, SLOW_PERIOD = 64, 48, 60.0
+COLD_ROOMS, ALARMS, SLOW_PERIOD = 64, 32, 60.0
 HIGH_TEMPERATURE = 1 << 9
 FLAT_OUT, FOLLOWING = "everything flat out", "following the alarm word"
 
@@ -76,7 +76,7 @@ def follow(run: Run) -> Iterator[Table]:
             clock = trio.testing.MockClock(autojump_threshold=0)
             delays = trio.run(_alarm_delays, way, seed, clock=clock)
             table.add(way, mean=statistics.fmean(delays), longest=max(delays))
-    table.compare(FLAT_OUT, [FOLLOWING])
+    table.compare(FOLLOWING, [FLAT_OUT])
     yield table
 
 
@@ -104,9 +104,9 @@ async def _alarm_delays(way: str, seed: int) -> list[float]:
             rest = [name for name in live if name != "alarms"]
             group.start_soon(watch, bus.poll(devices, ["alarms"], every=0))
             group.start_soon(watch, bus.poll(devices, rest, every=SLOW_PERIOD, follow=["alarms"]))
-        await anyio.sleep(15)
+        await anyio.sleep(10)
         for room, device in chance.sample(list(zip(rooms, devices, strict=True)), ALARMS):
-            await anyio.sleep(chance.uniform(0, 3))
+            await anyio.sleep(chance.uniform(0, 2.5))
             room.set("pv", 12)
             room.set("alarms", HIGH_TEMPERATURE)
             raised[device.name] = anyio.current_time(), set(live)

@@ -5,13 +5,13 @@ from collections.abc import Iterable, Iterator
 from itertools import pairwise
 
 from benchmarks.roster import (
+    LEGAL_PEERS,
     LIBMODBUS_LEGAL,
     MINIMALMODBUS,
     OURS,
     PEERS,
     POLL,
     POLL_PYSERIAL,
-    POLL_TRIO,
     PYMODBUS,
     READ,
     RELEASED_POLL,
@@ -40,8 +40,8 @@ def limit(run: Run) -> Iterator[Table]:
             f"The limit is {workload.limit:.1f} reads a second. CPU is that of the master's whole "
             "process, which decodes and checks 16 values for each read.",
         )
-        ours = OURS if baud == 38400 else (POLL, READ)
-        _fill(table, run, (*ours, RELEASED_POLL, RELEASED_READ, *PEERS), workload)
+        ours, peers = (OURS, PEERS) if baud == 38400 else ((POLL, READ), (*LEGAL_PEERS, PYMODBUS))
+        _fill(table, run, (*ours, RELEASED_POLL, RELEASED_READ, *peers), workload)
         table.compare(POLL, (MINIMALMODBUS, LIBMODBUS_LEGAL, TMODBUS, RELEASED_POLL))
         table.compare(READ, (MINIMALMODBUS, LIBMODBUS_LEGAL, TMODBUS, RELEASED_READ))
         yield table
@@ -56,14 +56,14 @@ def sleeping(run: Run) -> Iterator[Table]:
             [SHARE, LOST, CPU],
             "Each byte of a reply is handed over by itself, and the cores are free to sleep.",
         )
-        _fill(table, run, (READ, MINIMALMODBUS, RELEASED_READ), Workload(baud=baud, sleeps=True))
-        table.compare(READ, (MINIMALMODBUS, RELEASED_READ))
+        _fill(table, run, (READ, MINIMALMODBUS), Workload(baud=baud, sleeps=True))
+        table.compare(READ, [MINIMALMODBUS])
         yield table
 
 
 def busy(run: Run) -> Iterator[Table]:
     """The share of the limit while the master's process has other work."""
-    looped = (POLL, POLL_TRIO, READ, POLL_PYSERIAL, PYMODBUS, TMODBUS)
+    looped = (POLL, READ, POLL_PYSERIAL, PYMODBUS, TMODBUS)
     for kind, title, names in (
         ("thread", "Beside a spinning Python thread", (*looped, MINIMALMODBUS)),
         ("loop", "With the event loop blocked for 50 ms in every 100", looped),

@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from itertools import pairwise
 
 from benchmarks.masters.task import waited
@@ -16,6 +17,8 @@ from rtubus.sim.log import SeenRequest
 
 WATCHED = 8.0
 """For how long an outage is watched."""
+AT_ONCE = 2
+"""Rounds of the outage that run together. Its lines are half idle, and its rounds are long."""
 LOSSES = {
     "lost": ("lost_reply", "is lost"),
     "cut": ("cut", "is cut off"),
@@ -34,29 +37,30 @@ def outage(run: Run) -> Iterator[Table]:
             Column("offline", "Seconds until all 8 are offline"),
         ],
         f"Watched for {WATCHED:g} s, with about five urgent writes a second to a healthy unit. "
-        "Each round cuts the power to other units, at another moment. Peers know no `offline`.",
+        "Each round cuts the power to other units. Peers know no `offline`.",
     )
     others = (*LEGAL_PEERS, RELEASED_POLL)
-    for number in range(run.fewer_rounds):
-        chance = random.Random(number)
-        dying = tuple(chance.sample(range(2, 33), 8))
-        workload = LOOP.but(dead=dying, starts_alive=True, period=1.0, write_every=0.2)
-        with run.side_by_side(alike((POLL, *others), workload)) as trials:
-            time.sleep(1.5 + chance.random())
-            cut = {name: each.line.switch(dying, online=False) for name, each in trials.items()}
+    for first in range(0, run.fewer_rounds, AT_ONCE):
+        entries = {}
+        for number in range(first, min(first + AT_ONCE, run.fewer_rounds)):
+            dying = tuple(random.Random(number).sample(range(2, 33), 8))
+            workload = LOOP.but(dead=dying, starts_alive=True, period=1.0, write_every=0.2)
+            entries |= {f"{name} {number}": (name, workload) for name in (POLL, *others)}
+        with run.side_by_side(entries) as trials:
+            time.sleep(1.5 + first / run.fewer_rounds)
+            cuts = [each.line.switch(each.workload.dead, online=False) for each in trials.values()]
             time.sleep(WATCHED)
             for each in trials.values():
                 each.report()
-            for name, each in trials.items():
                 each.end()
-                figures = _after_outage(each, dying, cut[name])
-                table.add(name, **figures, **each.counts())
+            for each, cut in zip(trials.values(), cuts, strict=True):
+                table.add(each.name, **_after_outage(each, cut), **each.counts())
     table.compare(POLL, others)
     yield table
 
 
-def _after_outage(trial: Trial, dying: tuple[int, ...], cut: float) -> dict[str, float]:
-    end = cut + WATCHED
+def _after_outage(trial: Trial, cut: float) -> dict[str, float]:
+    dying, end = trial.workload.dead, cut + WATCHED
     requests = [each for each in trial.line.take_requests() if each.time <= end]
     times = {unit: [] for unit in range(1, trial.workload.units + 1) if unit not in dying}
     for request in _reads_of_pv(requests):
@@ -80,31 +84,47 @@ def absent(run: Run) -> Iterator[Table]:
         "other units.",
     )
     others = (*LEGAL_PEERS, RELEASED_POLL)
-    for number in range(run.fewer_rounds):
-        missing = tuple(random.Random(number).sample(range(1, 129), 10))
-        workload = FIRST_FOUR.but(units=128, dead=missing)
-        with run.side_by_side(alike((POLL, *others), workload)) as trials:
+    starts: list[_Start] = []
+    with ExitStack() as stack:
+        for number in range(run.fewer_rounds):
+            missing = tuple(random.Random(number).sample(range(1, 129), 10))
+            entries = alike((POLL, *others), FIRST_FOUR.but(units=128, dead=missing))
+            trials = stack.enter_context(run.side_by_side(entries))
+            starts.extend(map(_Start, trials.values()))
             time.sleep(2.5)  # asking the simulator holds it up, so not before most have finished
-            for name, each in trials.items():
-                table.add(name, seconds=_first_sweep(each), **each.counts())
+            # The released commit takes several times as long, and may finish during later rounds.
+            wait_until(lambda: _have_finished(starts, but=RELEASED_POLL), "the units to be read")
+        wait_until(lambda: _have_finished(starts), "the units to be read")
+        for start in starts:
+            table.add(start.trial.name, seconds=start.seconds, **start.trial.counts())
     table.compare(POLL, others)
     yield table
 
 
-def _first_sweep(trial: Trial) -> float:
-    workload, requests, first = trial.workload, [], {}
+class _Start:
+    """A master's first sweep. `seconds` is 0 until that is over, and the master is then ended."""
 
-    def has_read_all() -> bool:
-        requests.extend(trial.line.take_requests())
-        for each in _reads_of_pv(requests):
-            if each.unit not in workload.dead:
-                first.setdefault(each.unit, each.time)
-        return len(first) == workload.units - len(workload.dead)
+    def __init__(self, trial: Trial) -> None:
+        self.trial, self.seconds = trial, 0.0
+        self._requests: list[SeenRequest] = []
 
-    wait_until(has_read_all, f"{trial.name} to read every unit", 0.25)
-    trial.report()
-    trial.end()
-    return max(first.values()) - requests[0].time
+    def look(self) -> None:
+        if self.seconds:
+            return
+        workload = self.trial.workload
+        self._requests += self.trial.line.take_requests()
+        reads = reversed(_reads_of_pv(self._requests))
+        first = {each.unit: each.time for each in reads if each.unit not in workload.dead}
+        if len(first) == workload.units - len(workload.dead):
+            self.seconds = max(first.values()) - self._requests[0].time
+            self.trial.report()
+            self.trial.end()
+
+
+def _have_finished(starts: list[_Start], but: str = "") -> bool:
+    for start in starts:
+        start.look()
+    return all(start.seconds or start.trial.name == but for start in starts)
 
 
 def lossy(run: Run) -> Iterator[Table]:

@@ -47,11 +47,12 @@ class Block(NamedTuple):
 
 
 class Task(NamedTuple):
-    """See `Workload`."""
+    """See `Workload`. `exchange` is the time that the longest read takes."""
 
     port: str
     baud: int
     t35: float
+    exchange: float
     blocks: list[Block]
     dead: tuple[int, ...]
     period: float

@@ -23,6 +23,9 @@ from benchmarks.masters.task import (
 from rtubus import Bus, Error, Priority, Quality, open_bus
 from rtubus.profiles import load_profile
 
+STAGED = 0.22
+"""The seconds of frames that rtubus stages ahead."""
+
 
 async def poll(bus: Bus, task: Task, tally: Tally) -> None:
     expected: dict[str, dict[str, object]] = {}
@@ -46,6 +49,8 @@ async def poll(bus: Bus, task: Task, tally: Tally) -> None:
                     not_known_dead.remove(reading.device)
                     tally.settled = 0.0 if not_known_dead else time.monotonic()
             if tally.must_rest:
+                # Let the staged frames finish, or the stop would pass for a slow device.
+                time.sleep(STAGED + 2 * task.exchange)
                 tally.rest()
 
 

@@ -13,7 +13,13 @@ async def connect(task: Task) -> Client:
     client = create_async_rtu_client(
         task.port, unit_id=1, baudrate=task.baud, timeout=TIMEOUT, auto_reconnect=False
     )
-    await client.connect()
+    for tries_left in reversed(range(5)):  # opening shares the replies' short timeout
+        try:
+            await client.connect()
+            break
+        except (TModbusError, TimeoutError):
+            if not tries_left:
+                raise
     units = {block.unit: client.for_unit_id(block.unit) for block in task.blocks}
     return Client(
         lambda block: units[block.unit].read_holding_registers(block.address, block.count),
