@@ -38,8 +38,9 @@ _SIZED = {
     ("uint", 8): "byte|usint|uchar",
     ("float", 64): "double|lreal",
 }
-_STRUCT = {"h": "int16", "H": "uint16", "i": "int32", "I": "uint32", "l": "int32", "L": "uint32"}
-_STRUCT |= {"q": "int64", "Q": "uint64", "e": "float16", "f": "float32", "d": "float64"}
+STRUCT_TYPES = {"h": "int16", "i": "int32", "l": "int32", "q": "int64"}
+STRUCT_TYPES |= {code.upper(): f"u{name}" for code, name in STRUCT_TYPES.items()}
+STRUCT_TYPES |= {"e": "float16", "f": "float32", "d": "float64"}
 _ORDERS = {
     (False, False): "ab|abcd|abcdefgh|big|bigendian|be|msw|mswfirst|hilo|highlow|highwordfirst",
     (True, False): "cdab|ghefcdab|lsw|lswfirst|lohi|lowhigh|lowwordfirst|wordswap|wordswapped|sw",
@@ -158,7 +159,7 @@ def unit(cell: str, mark: str) -> tuple[str, Fraction]:
 
 def data_type(cell: str) -> Type:
     if found := re.fullmatch(r"([<>!])(\w)", cell):
-        name, little = _STRUCT.get(found[2]), found[1] == "<"
+        name, little = STRUCT_TYPES.get(found[2]), found[1] == "<"
         if name:
             swaps = order_keys(low_word_first=little, low_byte_first=little)
             return Type(DataType(name).family, 16 * DataType(name).width, swaps)

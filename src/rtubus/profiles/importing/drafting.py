@@ -136,7 +136,7 @@ def _plain(text: str) -> str:
 
 
 def _number(number: Fraction | float, *, ratio: bool = False) -> int | float | str:
-    if abs(number) < 2**64 and number == int(number):
+    if -(2**64) < number < 2**64 and number == int(number):
         return int(number)
     if ratio and isinstance(number, Fraction) and Fraction(repr(float(number))) != number:
         return str(number)

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 
 from rtubus.files.yaml import Tagged, YamlTable, parse_yaml
+from rtubus.profiles.importing.cells import STRUCT_TYPES
 from rtubus.profiles.importing.listing import (
     ONE_BIT,
     Device,
@@ -26,9 +27,6 @@ _SWAPS = {
 }
 _TYPES = {f"{f}{n}": f"{f}{n}" for f in ("int", "uint", "float") for n in (16, 32, 64)}
 _TYPES |= {"string": "text", "custom": "custom"}
-_STRUCT = {"h": "int16", "i": "int32", "l": "int32", "q": "int64"}
-_STRUCT |= {code.upper(): f"u{name}" for code, name in _STRUCT.items()}
-_STRUCT |= {"e": "float16", "f": "float32", "d": "float64"}
 _MODES = ("hvac_mode", "hvac_action", "fan_mode", "swing_mode")
 _MODE_PREFIX = re.compile("^(swing_mode_state|state_fan|state|action)_")
 _COVER = {"closed": 0, "open": 1, "opening": 2, "closing": 3}
@@ -229,7 +227,7 @@ class _Entity:
         found = re.fullmatch(
             r"([<>!])((?:\d{0,3}x){0,9})1?([a-zA-Z])((?:\d{0,3}x){0,9})", structure
         )
-        if not found or found[3] not in (*_STRUCT, "b", "B"):
+        if not found or found[3] not in (*STRUCT_TYPES, "b", "B"):
             raise Unfit(
                 f"the structure {structure[:40]!r} is not one number in a stated byte order"
             )
@@ -242,7 +240,7 @@ class _Entity:
         if odd:
             raise Unfit("its number starts in the middle of a register")
         order = _SWAPS["word_byte"] if found[1] == "<" else order
-        return skipped, {"type": _STRUCT[found[3]], **order}
+        return skipped, {"type": STRUCT_TYPES[found[3]], **order}
 
     def _scale(self, prefix: str) -> dict[str, float]:
         return {
