@@ -1,12 +1,20 @@
 import re
+from importlib import resources
 from pathlib import Path
 
 import pytest
 
 from rtubus.errors import ConfigError
 from rtubus.profiles import BUILT_IN, Table, load_profile
+from rtubus.profiles.digest import digest
 
 every_family = pytest.mark.parametrize("family", BUILT_IN)
+
+
+@every_family
+def test_a_built_in_passes_every_check_that_a_users_file_must(family):
+    path = resources.files("rtubus.profiles") / "data" / f"{family}.toml"
+    assert digest(load_profile(path)) == digest(load_profile(family))
 
 
 @every_family

@@ -9,7 +9,7 @@ import enum
 import functools
 import types
 import typing
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Annotated, Any, ClassVar, Literal, Self, TypeVar, dataclass_transform
 
@@ -251,21 +251,21 @@ def _sequence(kind: Any, arguments: tuple[Any, ...]) -> _Check:
     checks = [_check_of(argument) for argument in arguments if argument is not ...]
     of_tables = _is_table(_bare(arguments[0]))
 
-    def items(value: Any, where: KeyPath, mistakes: Mistakes) -> Iterator[Any]:
-        for index, item in enumerate(value):
-            with suppress(Unsound):
-                yield checks[index if fixed else 0](item, (*where, index), mistakes)
-
     def check(value: Any, where: KeyPath, mistakes: Mistakes) -> Any:
-        if not isinstance(value, list | tuple):
+        if not isinstance(value, (list, tuple)):
             hint = "; write its heading in [[double brackets]]" * isinstance(value, dict)
             raise _noted(mistakes, where, f"must be a list, not {shown(value)}{hint}")
         if fixed and len(value) != len(checks):
             raise _noted(mistakes, where, f"must have {len(checks)} items, not {len(value)}")
-        found = kind(items(value, where, mistakes))
+        found = []
+        for index, item in enumerate(value):
+            try:
+                found.append(checks[index if fixed else 0](item, (*where, index), mistakes))
+            except Unsound:
+                continue
         if len(found) < len(value) and not of_tables:
             raise Unsound
-        return found
+        return kind(found)
 
     return check
 
@@ -274,9 +274,11 @@ def _mapping(check_key: _Check, check_value: _Check) -> _Check:
     def check(value: Any, where: KeyPath, mistakes: Mistakes) -> Any:
         found, noted = {}, len(mistakes)
         for key, item in _table(value, where, mistakes).items():
-            with suppress(Unsound):
-                place = (*where, key)
+            place = (*where, key)
+            try:
                 found[check_key(key, place, mistakes)] = check_value(item, place, mistakes)
+            except Unsound:
+                continue
         if len(mistakes) > noted:
             raise Unsound
         return found

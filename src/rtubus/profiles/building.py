@@ -15,12 +15,15 @@ from rtubus.profiles.schema import IdentificationEntry, ProfileFile
 _BUSY = 6
 
 
-def read_profile(path: Path) -> Profile:
-    """Read a profile file, or raise `ConfigError` with all of its mistakes."""
+def read_profile(path: Path, *, check: bool = True) -> Profile:
+    """Read a profile file, or raise `ConfigError` with all of its mistakes.
+
+    Without `check`, it takes less time and must be known to have none.
+    """
     document = read_document(path, "profile")
     file = document.validate(ProfileFile)
     builder = Builder(file, Expansion(document, file))
-    profile = builder.build(path.stem)
+    profile = builder.build(path.stem, check=check)
     problems = [problem for each in builder.expansion.documents for problem in each.problems]
     if problems or not profile.points:
         raise ConfigError(list(dict.fromkeys(problems)) or f"{path}: there is no [[point]] in it")
@@ -38,11 +41,11 @@ class Builder:
         self._maker = PointMaker(file, expansion, self._registers.block_at)
         self._points: dict[str, Point] = {}
 
-    def build(self, default_name: str) -> Profile:
+    def build(self, default_name: str, *, check: bool = True) -> Profile:
         file = self._file
         for row in self.expansion.rows:
             try:
-                self._add(row)
+                self._add(row, check)
             except Mistake as mistake:
                 row.problem(*mistake.args)
         unavailable = frozenset(file.unavailable_codes)
@@ -80,18 +83,20 @@ class Builder:
             restore_first=self._names(file.restore_first, ("restore_first",)),
             identification=self._identification(file.identification),
         )
-        if not any(document.problems for document in self.expansion.documents):
+        if check and not any(document.problems for document in self.expansion.documents):
             self._registers.check_whole(profile)
         return profile
 
-    def _add(self, row: Row) -> None:
+    def _add(self, row: Row, check: bool) -> None:
         """Enter a row's points, unless their names or their registers are taken."""
-        points = list(self._maker.points(row))
-        check_frames(points[0], self._file, self._maker.write_function)
+        points = list(self._maker.points(row, check=check))
+        if check:
+            check_frames(points[0], self._file, self._maker.write_function)
         for point in points:
             if self._points.setdefault(point.name, point) is not point:
                 raise Mistake("name", f"{point.name!r} is the name of a point and of a bit")
-        self._registers.claim(row, points[0])
+        if check:
+            self._registers.claim(row, points[0])
 
     def _names(self, names: list[str], where: KeyPath) -> tuple[str, ...]:
         """Return the points' own names, noting any that is unknown or cannot be read."""

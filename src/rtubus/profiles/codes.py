@@ -74,10 +74,8 @@ def _text(text: str, layout: Layout) -> Raw:
 
 
 def alarms_of(entry: PointEntry, coding: Coding) -> dict[str, Any]:
-    """A point's `alarm` and `alarms`, as far as it has them."""
+    """The `alarm` or the `alarms` of a point whose row gives `alarm`."""
     given = entry.alarm
-    if not given:
-        return {}
     if coding.kind in (Kind.TEXT, Kind.TIME):
         raise Mistake("alarm", f"a {coding.kind} point cannot be an alarm")
     if given is True and coding.bits:

@@ -34,11 +34,12 @@ def load_profile(name_or_path: str | os.PathLike[str]) -> Profile:
 
 @functools.cache
 def _built_in(name: str) -> Profile:
-    # This runs on the event loop, and a collection set off by its many objects would find nothing.
+    # This blocks the event loop. So the checks are left to the tests, and the collector, which the
+    # many new objects would set off for nothing, has to wait.
     collecting = gc.isenabled()
     gc.disable()
     try:
-        return read_profile(Path(__file__).parent / "data" / f"{name}.toml")
+        return read_profile(Path(__file__).parent / "data" / f"{name}.toml", check=False)
     finally:
         if collecting:
             gc.enable()

@@ -5,7 +5,7 @@ from rtubus.profiles.expansion import MAX_ITEMS, Mistake, Row
 from rtubus.profiles.point import Point
 from rtubus.profiles.profile import Profile
 from rtubus.profiles.schema import ProfileFile
-from rtubus.profiles.values import Table
+from rtubus.profiles.values import ONE_BIT, Table
 
 MAX_SHARERS = 100
 """Points at one address."""
@@ -118,7 +118,7 @@ class Registers:
 
 
 def _can_be_widened(point: Point, first: int, profile: Profile) -> bool:
-    if point.table in (Table.COIL, Table.DISCRETE):
+    if point.table in ONE_BIT:
         return True
     readable, start, end = profile.readable(point.table), first, first + point.width
     while end - start < profile.min_read and end in readable:

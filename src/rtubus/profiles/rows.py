@@ -1,5 +1,6 @@
-"""Turning one row of a profile file into a `Point`, checking that its keys agree."""
+"""Turning one row of a profile file into a `Point`."""
 
+import dataclasses
 import functools
 from collections.abc import Iterator, Mapping
 from typing import Any
@@ -10,18 +11,12 @@ from rtubus.profiles.definition import Bound, PackedField, Unlock
 from rtubus.profiles.expansion import Expansion, Mistake, Row
 from rtubus.profiles.layout import Layout
 from rtubus.profiles.point import Point
+from rtubus.profiles.row_checks import check_codes, check_keys, check_places
 from rtubus.profiles.schema import PointEntry, ProfileFile
-from rtubus.profiles.values import Coding, DataType, Kind, Table
+from rtubus.profiles.values import ONE_BIT, Coding, DataType, Kind, Table
 
-_ONE_BIT = (Table.COIL, Table.DISCRETE)
-_INTEGER_KEYS = {"bits", "time", "at_least", "at_most", "selector", "packs", "sign"}
-_NUMBER_KEYS = {"decimals", "scale", "offset", "range", "raw_range", "exponent", "enum", "specials"}
-_BARRED = {
-    "float": _INTEGER_KEYS | {"field"},
-    "bool": _INTEGER_KEYS | _NUMBER_KEYS,
-    "text": _INTEGER_KEYS | _NUMBER_KEYS | {"field", "meanings"},
-    "bcd": {"bits", "packs"},
-}
+_AS_GIVEN = {"name", "description", "table", "units", "meanings", "specials"}
+_AS_GIVEN |= {"command", "stored", "dangerous", "clears_on_read"}
 _BOOL = Coding(kind=Kind.BOOL)
 _layout = functools.lru_cache(maxsize=256)(Layout)
 
@@ -39,47 +34,36 @@ class PointMaker:
         self._cases: dict[object, codings.Codings] = {}
         self._powers: dict[str, dict[int, int]] = {}
 
-    def points(self, row: Row) -> Iterator[Point]:
+    def points(self, row: Row, *, check: bool) -> Iterator[Point]:
         """Yield the row's point, then a point for each of its named bits."""
         entry, layout = row.entry, self._layout(row.entry)
-        _check_keys(entry, layout)
-        _check_places(row, layout)
+        if check:
+            check_keys(entry, layout)
+            check_places(row, layout)
         selector, (coding, by_raw) = self._codings(row, layout)
-        write_addresses = tuple([address for address, access in row.places if "w" in access])
-        point = Point(
-            name=entry.name,
-            other_names=tuple(entry.other_names),
-            description=entry.description,
-            table=entry.table,
-            addresses=tuple([address for address, access in row.places if "r" in access]),
-            write_addresses=write_addresses,
-            command=entry.command,
-            stored=entry.stored,
-            dangerous=entry.dangerous,
-            clears_on_read=entry.clears_on_read,
-            type=layout.type,
-            width=layout.width,
-            low_word_first=layout.low_word_first,
-            low_byte_first=layout.low_byte_first,
-            characters=layout.characters,
-            field=layout.field,
-            magnitude=layout.magnitude,
-            coding=coding,
-            selector=selector,
-            codings=by_raw,
-            by_exponent=bool(entry.exponent),
-            unit_by=self._unit_by(row) if entry.unit_by else (),
-            units=entry.units,
-            meanings=entry.meanings,
-            specials=entry.specials,
-            faults=faults_of(entry, layout),
-            packs=self._packs(row) if entry.packs else (),
-            **alarms_of(entry, coding),
-            **codings.range_of(entry, layout, coding),
-            **self._bounds(row, coding),
-            **(self._writing(entry, write_addresses[0]) if write_addresses else {}),
-        )
-        _check_codes(point, layout)
+        given = entry.given
+        keys = {key: given[key] for key in given.keys() & _AS_GIVEN} | _fields_of(layout)
+        keys["other_names"] = tuple(entry.other_names)
+        keys["addresses"] = tuple([address for address, access in row.places if "r" in access])
+        keys["coding"] = coding
+        if selector:
+            keys.update(selector=selector, codings=by_raw, by_exponent=bool(entry.exponent))
+        if entry.unit_by:
+            keys["unit_by"] = self._unit_by(row)
+        if entry.faults:
+            keys["faults"] = faults_of(entry, layout)
+        if entry.packs:
+            keys["packs"] = self._packs(row)
+        if entry.alarm:
+            keys |= alarms_of(entry, coding)
+        keys |= codings.range_of(entry, layout, coding)
+        if entry.at_least or entry.at_most:
+            keys |= self._bounds(row, coding)
+        if written := tuple([address for address, access in row.places if "w" in access]):
+            keys |= self._writing(entry, written)
+        point = Point(**keys)
+        if check:
+            check_codes(point, layout)
         yield point
         if point.addresses:
             yield from (_bit_point(point, bit, name) for bit, name in coding.bits.items())
@@ -167,7 +151,7 @@ class PointMaker:
             for part in row.entry.packs
         )
 
-    def _writing(self, entry: PointEntry, address: int) -> dict[str, Any]:
+    def _writing(self, entry: PointEntry, addresses: tuple[int, ...]) -> dict[str, Any]:
         holding = entry.table is Table.HOLDING
         if entry.write_function and not holding:
             raise Mistake("write_function", "only holding registers are written with 6 or 16")
@@ -175,8 +159,18 @@ class PointMaker:
         if key := entry.unlock:
             function = key.function or (self.write_function if len(key.value) == 1 else 16)
             unlock = Unlock(key.address, tuple(key.value), function)
-        block = self._blocks.get(address) if holding else None
-        return {"write_function": entry.write_function, "unlock": unlock, "block": block}
+        block = self._blocks.get(addresses[0]) if holding else None
+        return {
+            "write_addresses": addresses,
+            "write_function": entry.write_function,
+            "unlock": unlock,
+            "block": block,
+        }
+
+
+@functools.lru_cache(maxsize=256)
+def _fields_of(layout: Layout) -> dict[str, Any]:
+    return dataclasses.asdict(layout)
 
 
 def _scale(entry: PointEntry) -> tuple[object, float]:
@@ -185,82 +179,12 @@ def _scale(entry: PointEntry) -> tuple[object, float]:
 
 
 def _default_type(entry: PointEntry) -> DataType:
-    if entry.table in _ONE_BIT:
+    if entry.table in ONE_BIT:
         return DataType.BOOL
     if entry.field and entry.field[1] > 15:
         return DataType.UINT32 if entry.field[1] < 32 else DataType.UINT64
     unsigned = entry.bits is not None or entry.packs or entry.field
     return DataType.UINT16 if unsigned else DataType.INT16
-
-
-def _check_keys(entry: PointEntry, layout: Layout) -> None:
-    data_type, given = layout.type, entry.given
-    if entry.table in _ONE_BIT and (data_type is not DataType.BOOL or entry.field):
-        raise Mistake("type", f"a point in the {entry.table} table is a bool")
-    if (data_type is DataType.TEXT) != (entry.registers is not None):
-        raise Mistake("registers", "text needs `registers`, and other types have their own size")
-    barred = _BARRED.get(data_type.family, ())
-    for key in given if barred else ():
-        if key in barred and given[key]:
-            raise Mistake(key, f"a point of type {data_type} cannot have `{key}`")
-    if isinstance(entry.decimals, str) and (entry.exponent or not data_type.is_integer):
-        raise Mistake("decimals", "on a float, or beside `exponent`, it must be a number")
-    if layout.field and layout.field.stop > 16 * layout.width:
-        raise Mistake("field", f"a {data_type} has no bit {layout.field[-1]}")
-    if layout.magnitude and layout.size < 2:
-        raise Mistake("sign", "a sign needs at least one more bit beside it")
-    if entry.packs and (layout.field or layout.magnitude):
-        raise Mistake("packs", "it describes a whole register, with no `field` or `sign`")
-    if entry.bits is not None and data_type.is_integer and layout.raw_limits[0] < 0:
-        raise Mistake("type", "a bit field needs an unsigned type")
-    if bool(entry.selector) != bool(entry.cases):
-        raise Mistake("selector", "`selector` and `cases` go together")
-    if entry.selector and any(key in given for key in (*codings.CODING_KEYS, "exponent")):
-        raise Mistake("selector", "with a selector, the coding goes in `cases`")
-    if entry.range and entry.raw_range:
-        raise Mistake("range", "give `range` or `raw_range`, not both")
-    if entry.range and codings.selector_key(entry):
-        raise Mistake("range", "its decimals can change, so give `raw_range` instead")
-    if entry.command and entry.stored:
-        raise Mistake("stored", "a command cannot be stored, or a restore would set it off")
-    if entry.clears_on_read and entry.stored:
-        raise Mistake("stored", "it clears when it is read, so a backup would empty it")
-
-
-def _check_places(row: Row, layout: Layout) -> None:
-    entry = row.entry
-    if max(row.places)[0] + layout.width > 0x10000:
-        raise Mistake("address", "it runs past the last address, 65535")
-    accesses = "".join([access for _, access in row.places])
-    if "w" in accesses and entry.table in (Table.INPUT, Table.DISCRETE):
-        raise Mistake("access", f"the {entry.table} table cannot be written")
-    if entry.stored and "r" not in accesses:
-        raise Mistake("stored", "a point must be readable to be part of a backup")
-    if layout.field and "w" in accesses and ("r" not in accesses or entry.clears_on_read):
-        raise Mistake("field", "to keep the other bits, its register must be safe to read first")
-
-
-def _check_codes(point: Point, layout: Layout) -> None:
-    if point.type is DataType.TEXT:
-        return
-    # These are the whole numbers that a float holds exactly.
-    exact = 2 ** {1: 11, 2: 24}.get(point.width, 53)
-    low, high = layout.raw_limits if point.type.is_integer else (-exact, exact)
-    ends = (point.minimum, point.maximum) if point.type.is_integer else ()
-    enums = [each.enum for each in (point.coding, *point.codings.values()) if each.enum]
-    for key, raws in (
-        ("range", () if None in ends else ends),
-        ("specials", point.specials),
-        ("meanings", point.meanings),
-        *(("enum", enum) for enum in enums),
-    ):
-        for raw in raws:
-            if raw is not None and not low <= raw <= high:
-                where = f"its field of {point.size} bits" if point.field else point.type
-                raise Mistake(key, f"the raw value {raw} does not fit {where} ({low} to {high})")
-    for bit in point.bits:
-        if not 0 <= bit < point.size:
-            raise Mistake("bits", f"it has no bit {bit}, only 0 to {point.size - 1}")
 
 
 def _bit_point(parent: Point, bit: int, name: str) -> Point:

@@ -65,6 +65,7 @@ class Table(StrEnum):
         return _READ_FUNCTIONS[self]
 
 
+ONE_BIT = (Table.COIL, Table.DISCRETE)
 _READ_FUNCTIONS = {Table.HOLDING: 3, Table.INPUT: 4, Table.COIL: 1, Table.DISCRETE: 2}
 
 

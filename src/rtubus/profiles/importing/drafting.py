@@ -15,10 +15,10 @@ from rtubus.files.syntax import parse_toml
 from rtubus.files.text import MAX_BYTES
 from rtubus.profiles.building import Builder
 from rtubus.profiles.expansion import Expansion
-from rtubus.profiles.importing.listing import ONE_BIT, Device, Entry, Listing, Omission
+from rtubus.profiles.importing.listing import Device, Entry, Listing, Omission
 from rtubus.profiles.profile import Profile
 from rtubus.profiles.schema import ProfileFile
-from rtubus.profiles.values import DataType, Table
+from rtubus.profiles.values import ONE_BIT, DataType, Table
 from rtubus.spelling import either, loose
 
 _FIRST = ("name", "other_names", "description", "table", "address", "type", "registers", "field")

@@ -7,7 +7,6 @@ from typing import Any
 from rtubus.files.yaml import Tagged, YamlTable, parse_yaml
 from rtubus.profiles.importing.cells import STRUCT_TYPES
 from rtubus.profiles.importing.listing import (
-    ONE_BIT,
     Device,
     Listing,
     Unfit,
@@ -15,7 +14,7 @@ from rtubus.profiles.importing.listing import (
     order_keys,
     value_of,
 )
-from rtubus.profiles.values import DataType, Table
+from rtubus.profiles.values import ONE_BIT, DataType, Table
 
 KIND = "a Home Assistant configuration"
 

@@ -11,7 +11,6 @@ from rtubus.profiles.expansion import MAX_POINTS
 from rtubus.profiles.values import Table
 
 _T = TypeVar("_T")
-ONE_BIT = (Table.COIL, Table.DISCRETE)
 
 
 class Unfit(Exception):

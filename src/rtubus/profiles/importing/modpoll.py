@@ -12,7 +12,6 @@ from typing import Any
 from rtubus.files.saving import Hex
 from rtubus.profiles.importing import cells
 from rtubus.profiles.importing.listing import (
-    ONE_BIT,
     Device,
     Listing,
     Unfit,
@@ -20,7 +19,7 @@ from rtubus.profiles.importing.listing import (
     order_keys,
 )
 from rtubus.profiles.importing.sheet import Row, best_score, rows_of
-from rtubus.profiles.values import Table
+from rtubus.profiles.values import ONE_BIT, Table
 
 KIND = "a modpoll file"
 

@@ -9,7 +9,6 @@ from rtubus.files import Document, parse_duration
 from rtubus.files.syntax import parse_toml
 from rtubus.files.tables import SourceTable
 from rtubus.profiles.importing.listing import (
-    ONE_BIT,
     Device,
     Listing,
     Unfit,
@@ -17,7 +16,7 @@ from rtubus.profiles.importing.listing import (
     order_keys,
     value_of,
 )
-from rtubus.profiles.values import DataType, Table
+from rtubus.profiles.values import ONE_BIT, DataType, Table
 
 KIND = "a Telegraf configuration"
 

@@ -7,10 +7,10 @@ from typing import Any
 from rtubus.profiles.importing import cells
 from rtubus.profiles.importing.addresses import Addresses, Place
 from rtubus.profiles.importing.columns import Section, header_score, sections_of
-from rtubus.profiles.importing.listing import ONE_BIT, Device, Listing, Options, Unfit
+from rtubus.profiles.importing.listing import Device, Listing, Options, Unfit
 from rtubus.profiles.importing.scales import Scales
 from rtubus.profiles.importing.sheet import Row, rows_of
-from rtubus.profiles.values import DataType, Table
+from rtubus.profiles.values import ONE_BIT, DataType, Table
 
 MAX_SECTIONS = 500
 _UNUSED = re.compile(r"\W*(reserved?|reserviert|not used|unused|spare)[\W\d]*", re.I)
