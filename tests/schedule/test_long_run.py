@@ -18,8 +18,8 @@ FAMILIES = ["km5", "k", "km1e", "kx6", "x34"]
 
 def run_plant(fast, slow, seconds):
     """The load, and the polls of each priority, of 32 controllers at 9600 baud."""
-    timing = Timing(9600)
-    scheduler = Scheduler(BusSettings("line", Link(timing, 0.016, echo=False)), 0.0)
+    link = Link(Timing(9600), 0.016, echo=False)
+    scheduler = Scheduler(BusSettings("line", link), 0.0)
     polls = {Priority.HIGH: [], Priority.NORMAL: []}
     for number in range(1, 33):
         profile, unit = load_profile(FAMILIES[number % 5]), scheduler.unit(number)
@@ -31,7 +31,7 @@ def run_plant(fast, slow, seconds):
             poll = Poll(unit, select(profile, points).needs, priority, lambda samples: None, every)
             polls[priority].append(poll)
             scheduler.reads.submit(poll, 0.0)
-    IdealLine(scheduler, timing, dict.fromkeys(range(1, 33), 0.005)).run(seconds)
+    IdealLine(scheduler, link, dict.fromkeys(range(1, 33), 0.005)).run(seconds)
     return scheduler.meter.load(seconds), polls
 
 

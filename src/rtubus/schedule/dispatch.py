@@ -28,8 +28,6 @@ SHORT_TRY = 0.130
 OLDEST_EVERY = 4
 """Of the turns of a unit that pauses, one in so many goes to its oldest work of any priority."""
 
-_COUNTED_AS = {Outcome.CUT_OFF: "garbled"}
-
 
 @dataclass(frozen=True)
 class BusSettings:
@@ -213,29 +211,12 @@ class Dispatcher:
         return max(unit.written_at + unit.pause_after_write for unit in self.units.values())
 
     def _passes_guard(self, transfer: Transfer, now: float) -> bool:
-        """Whether the late-reply guard lets it go, if need be as a read of another length. If not,
-        it is delayed."""
-        unit, frame = transfer.unit, transfer.frame
-
-        def blocked_until() -> float:
-            return unit.guard.blocked_until(
-                transfer.serial, transfer.request, strict=transfer.strict
-            )
-
-        if (until := blocked_until()) <= now:
-            return True
-        for longer in transfer.longer_frames():
-            transfer.ask(longer)
-            if blocked_until() <= now:
-                return True
-        if frame is not None:
-            transfer.ask(frame)
-        if transfer.is_probe:
-            return True
-        # All of it waits: a read that rode along would only open the same frame again.
-        for work in [transfer] if transfer.sent else transfer.dissolve():
-            self.delay(work, until)
-        return False
+        """Whether the late-reply guard lets it go. If not, it is delayed."""
+        if (until := transfer.evade_guard(now)) > now:
+            # All of it waits: a read that rode along would only open the same frame again.
+            for work in [transfer] if transfer.sent else transfer.dissolve():
+                self.delay(work, until)
+        return until <= now
 
     def _stage(self, transfer: Transfer, now: float) -> Job:
         unit, health = transfer.unit, transfer.unit.health
@@ -251,8 +232,8 @@ class Dispatcher:
             job.timeout, self._broadcast = self.settings.turnaround, job.id
             job.gap = max(max(other.gap, other.unit_gap) for other in self.units.values())
         else:
-            wait = self.watch.wait(unit, one_chance=transfer.one_chance)
-            job.timeout, job.patience, protected = wait
+            one_chance = not transfer.repeatable and transfer.changes_device
+            job.timeout, job.patience, protected = self.watch.wait(unit, one_chance=one_chance)
             self._protected = job.id if protected and job.patience else 0
             if unit.requests <= 1:
                 unit.forgotten = False
@@ -350,21 +331,15 @@ class Dispatcher:
 
     def _failed(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
         unit, outcome = transfer.unit, report.outcome
-        unit.errors[_COUNTED_AS.get(outcome, outcome.name.lower())] += 1
+        unit.errors["garbled" if outcome is Outcome.CUT_OFF else outcome.name.lower()] += 1
         if outcome is Outcome.EXCEPTION:
             self._retries.refused(transfer, job, report, now)
             return
-        transfer.went_unanswered(now)
-        if not unit.is_broadcast:
-            self.watch.failed(transfer, job, report)
+        self._retries.unanswered(transfer, job, report, now, self.port_error)
         if unit.health.misses:
             spent = report.ended - report.sent
             held = spent if self._protected == job.id else min(spent, job.timeout)
             self._waiting.missed(unit, held, report.sent)
-        if outcome is Outcome.ABORTED and self.port_error is not None:
-            fail(transfer, self.port_error, now)
-        else:
-            self._retries.unanswered(transfer, report, now)
 
 
 def _cannot_wait(work: Work) -> bool:

@@ -111,7 +111,7 @@ class Health:
         if one_chance:
             return Wait(timeout, self.longest, True) if self.misses else Wait(self.longest)
         if not self.misses:
-            first = 0.0 if self.heard else FIRST_TIMEOUT + self.allowance
+            first = 0.0 if self.own.latency is not None else FIRST_TIMEOUT + self.allowance
             return Wait(timeout, self.longest if self.guess else first)
         if self.offline:  # now and then, listen for a unit that came back slower
             patience = self.longest if self.probes % 4 == 0 else 0.0
@@ -131,8 +131,8 @@ class Health:
             usual = min(max(like, LEAST_TIMEOUT), FIRST_TIMEOUT)
         else:
             usual = FIRST_TIMEOUT
-        wait = max(usual, self.window or REST) * (1 << times)
-        return min(wait + self.allowance, self.longest)
+        wait = max(usual, self.window or REST) * (1 << times) + self.allowance
+        return wait if wait <= self.late_window else min(wait, self.longest)
 
     def waited_in_vain(self) -> None:
         """The timeout doubles until a reply shows the true latency. The reply to a retry does not,

@@ -10,13 +10,12 @@ from rtubus.errors import Error, Refused
 from rtubus.schedule.demands import Demand, Poll
 from rtubus.schedule.dispatch import Dispatcher
 from rtubus.schedule.lanes import URGENT_CALLS, Heap
-from rtubus.schedule.meter import BUSY_LINE
+from rtubus.schedule.overload import Overload
 from rtubus.schedule.planner import Frame, Need
 from rtubus.schedule.unit import Sample, Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
 from rtubus.wire.messages import read_request
-from rtubus.wire.timing import REST
 
 log = logging.getLogger("rtubus")
 
@@ -25,7 +24,6 @@ NEIGHBOURS = 128
 MERGE_MISSES = 6
 FAIR_FOR = 5.0
 """For how long after a missed period a lane shares its time by what each poll has had."""
-CALM_AFTER = 30.0
 
 
 class Piece(Work):
@@ -54,7 +52,9 @@ class _Read(Transfer):
         first, (start, end) = pieces[0], frame.span
         super().__init__(first, read_request(first.unit.number, frame.function, start, end - start))
         self.reads, self.frame, self.pieces = first.reads, frame, pieces
-        self.prompt = first.demand.prompt or any(piece.demand.prompt for piece in pieces[1:])
+        self.prompt = first.demand.prompt
+        for piece in pieces[1:]:
+            self.prompt |= piece.demand.prompt
         self.may_widen = not first.alone and not frame.once
         self.version = self.unit.version
         if frame.once:
@@ -80,18 +80,15 @@ class _Read(Transfer):
 
     def fail(self, error: Error, now: float) -> None:
         self.reads.under_way[self.unit].remove(self)
-        replan = self.unit.read_refused(self.frame, error, now)
+        replan, span = self.unit.read_refused(self.frame, error, now), self.frame.span
         for piece in self.pieces:
             if replan:
                 self.reads.replan(piece, now)
-            elif isinstance(error, Refused) and not self.was_busy and self._is_wider_than(piece):
+            elif isinstance(error, Refused) and not self.was_busy and piece.frame.span != span:
                 piece.alone = True  # the refusal may be another caller's
                 self.reads.put_back(piece)
             else:
                 self.reads.settle(piece, error, now)
-
-    def _is_wider_than(self, piece: Piece) -> bool:
-        return piece.frame.span != self.frame.span
 
     def dissolve(self) -> Sequence[Work]:
         self.reads.under_way[self.unit].remove(self)
@@ -108,8 +105,7 @@ class Reads:
         self._dispatcher = dispatcher
         self.polls: defaultdict[Unit, list[Poll]] = defaultdict(list)
         self.under_way: defaultdict[Unit, list[_Read]] = defaultdict(list)
-        self.overloaded = False
-        self._missed_at: dict[int, float] = {}  # by lane
+        self.overload = Overload(dispatcher.settings.name, dispatcher.meter)
         self._waiting: defaultdict[Unit, dict[Work, Piece]] = defaultdict(dict)
         self._sleeping: Heap[Poll] = Heap()
 
@@ -168,7 +164,7 @@ class Reads:
 
     def _deadline(self, poll: Poll, now: float) -> float:
         start = self._dispatcher.clock(poll.lane, now) - (now - poll.due)
-        if poll.recent and now < self._missed_at.get(poll.lane, -math.inf) + FAIR_FOR:
+        if poll.recent and now < self.overload.last_miss(poll.lane) + FAIR_FOR:
             # In overload a poll is owed the turns that it lost, so that all stretch alike.
             start = max(min(start, poll.key), start - FAIR_FOR)
         return start + poll.period
@@ -233,8 +229,8 @@ class Reads:
 
     def _rearm(self, poll: Poll, now: float) -> None:
         missed = poll.end_round(now)
-        if missed or self.overloaded:
-            self._note_misses(poll, missed, now)
+        if missed or self.overload.active:
+            self.overload.round_ended(poll, missed, now)
         if self._dispatcher.port_error is not None:
             poll.recent.clear()
         elif poll.unit.health.offline:
@@ -250,27 +246,6 @@ class Reads:
         """Have the poll run at a time that is off its grid, which it keeps."""
         poll.due = until - (until - poll.due) % poll.period if poll.period else until
         self._sleeping.push(until, poll)
-
-    def _note_misses(self, poll: Poll, missed: int, now: float) -> None:
-        name = self._dispatcher.settings.name
-        unit, full = poll.unit, self._dispatcher.meter.recent_load(now) > BUSY_LINE
-        # At the start all polls are due at once, and a unit's own trouble is no fault of the line.
-        missed = missed if poll.rounds > 1 and unit.retries == poll.retries else 0
-        if missed and not full and not unit.starved and (cause := _starved_by(unit)):
-            unit.starved = True
-            log.warning("%s: a poll misses its period of %g s: %s", unit.label, poll.period, cause)
-        if missed and full:
-            self._missed_at[poll.lane] = now
-            if not self.overloaded:
-                self.overloaded = True
-                log.warning(
-                    "%s is overloaded: polls miss their periods, the lowest priority first; "
-                    "`rtubus plan` shows what would fit",
-                    name,
-                )
-        elif self.overloaded and now > max(self._missed_at.values()) + CALM_AFTER:
-            self.overloaded = False
-            log.warning("%s keeps its periods again", name)
 
     # Sharing frames
 
@@ -331,12 +306,3 @@ def _is_next(piece: Piece) -> bool:
     """Whether no piece of its demand must be read before it."""
     first = piece.demand.pieces[0]
     return first is piece or (isinstance(first, Piece) and first.frame.phase >= piece.frame.phase)
-
-
-def _starved_by(unit: Unit) -> str | None:
-    if unit.gap > REST:
-        return (
-            f"the line is seldom quiet for its `silence` of {unit.gap:g} s. If the device only "
-            "needs a rest between its own requests, give it a `pause` instead"
-        )
-    return f"its `pause` of {unit.pause:g} s leaves too few turns" if unit.pause else None

@@ -29,9 +29,17 @@ class Retries:
     ) -> None:
         self._retries, self._watch, self._submit, self._delay = retries, watch, submit, delay
 
-    def unanswered(self, transfer: Transfer, report: Report, now: float) -> None:
-        """The try met silence or damage."""
+    def unanswered(
+        self, transfer: Transfer, job: Job, report: Report, now: float, port_error: Error | None
+    ) -> None:
+        """The try met silence or damage, or the port closed under it."""
         unit, health, outcome = transfer.unit, transfer.unit.health, report.outcome
+        transfer.went_unanswered(now)
+        if not unit.is_broadcast:
+            self._watch.failed(transfer, job, report)
+        if outcome is Outcome.ABORTED and port_error is not None:
+            fail(transfer, port_error, now)
+            return
         if isinstance(transfer, Probe):
             if transfer.frames and outcome is Outcome.TIMEOUT:
                 transfer.ask(transfer.frames.pop(0))

@@ -123,7 +123,7 @@ class Scheduler:
             "load": meter.load(now),
             "recent_load": meter.recent_load(now),
             "time": meter.split(now),
-            "overloaded": self.reads.overloaded,
+            "overloaded": self.reads.overload.active,
             "noise_bytes": meter.noise_bytes,
             "stray_frames": meter.stray_frames,
             "units": {

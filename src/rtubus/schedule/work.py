@@ -64,9 +64,20 @@ class Transfer(Work):
     vouched = False  # the unit has just served a probe
 
     @property
-    def one_chance(self) -> bool:
-        """Whether it changes the device and cannot be repeated, so that a late reply is lost."""
-        return not self.repeatable and (self.frame.once if self.frame else not self.request.is_read)
+    def changes_device(self) -> bool:
+        return self.frame.once if self.frame else not self.request.is_read
+
+    def evade_guard(self, now: float) -> float:
+        """When the late-reply guard lets it go. A read takes another length if that is at once."""
+        guard, frame = self.unit.guard, self.frame
+        until = guard.blocked_until(self.serial, self.request, strict=self.strict)
+        if until > now and frame is not None:
+            for longer in self.longer_frames():
+                self.ask(longer)
+                if guard.blocked_until(self.serial, self.request, strict=self.strict) <= now:
+                    return now
+            self.ask(frame)
+        return now if self.is_probe else until
 
     def longer_frames(self) -> Iterator[Frame]:
         """Reads of other lengths that would serve as well."""

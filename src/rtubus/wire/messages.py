@@ -2,8 +2,8 @@
 
 import struct
 from collections.abc import Sequence
+from dataclasses import dataclass, field
 from functools import lru_cache
-from typing import NamedTuple
 
 from rtubus.errors import InvalidValue
 from rtubus.wire.frames import MAX_FRAME, parse_request, seal
@@ -29,7 +29,8 @@ EXCEPTIONS = {
 }
 
 
-class Request(NamedTuple):
+@dataclass(frozen=True, slots=True)
+class Request:
     """One frame to send. `reply_size` is 0 when there is no reply or only silence can end it."""
 
     frame: bytes
@@ -38,10 +39,13 @@ class Request(NamedTuple):
     function: int
     address: int = 0
     quantity: int = 0
+    is_read: bool = field(init=False, compare=False)
+    data_size: int = field(init=False, compare=False)
+    """How many of the exchange's bytes are values and not framing."""
 
-    @property
-    def is_read(self) -> bool:
-        return self.function <= READ_INPUT
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "is_read", self.function <= READ_INPUT)
+        object.__setattr__(self, "data_size", data_size(self.function, self.quantity))
 
     @property
     def mirrored(self) -> bool:
@@ -49,11 +53,6 @@ class Request(NamedTuple):
         if self.unit == BROADCAST:
             return False
         return self.function in (WRITE_COIL, WRITE_REGISTER) or self.reply_size == 0
-
-    @property
-    def data_size(self) -> int:
-        """How many of the exchange's bytes are values and not framing."""
-        return data_size(self.function, self.quantity)
 
     def values(self, reply: bytes) -> tuple[int, ...]:
         """The unsigned registers, or the bits, in the intact reply to this read."""
