@@ -68,8 +68,9 @@ def scheduler_at_work(units: int, load: float = 0.0) -> Callable[[], int]:
     """
     profile, workload = load_profile("km5"), Workload()
     timing = Timing(workload.baud)
-    scheduler = Scheduler(BusSettings("ideal", Link(timing, 0.0)), 0.0)
-    line = IdealLine(scheduler, timing, dict.fromkeys(range(1, units + 1), LATENCY))
+    link = Link(timing, 0.0)
+    scheduler = Scheduler(BusSettings("ideal", link), 0.0)
+    line = IdealLine(scheduler, link, dict.fromkeys(range(1, units + 1), LATENCY))
     period = units / workload.limit / load if load else 0.0
     needs, meter = select(profile, SIXTEEN).needs, scheduler.meter
     for number in range(1, units + 1):
