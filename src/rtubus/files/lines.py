@@ -1,8 +1,9 @@
-"""Which line each key of a TOML text is on, which tomllib does not tell."""
+"""Which line each key of a TOML text is on, which tomli does not tell."""
 
 import re
-import tomllib
 from collections.abc import Iterator
+
+import tomli
 
 KeyPath = tuple[str | int, ...]
 """The keys and list positions that lead to a value, such as ("bus", 0, "port")."""
@@ -62,7 +63,7 @@ class _Scanner:
             if path in self._last_entry:
                 path = (*path, self._last_entry[path])
             key = self._token
-            path = (*path, tomllib.loads(f"k={key}")["k"] if key[0] in "\"'" else key)
+            path = (*path, tomli.loads(f"k={key}")["k"] if key[0] in "\"'" else key)
             self._lines.setdefault(path, self._line)
             self._take()
         return path

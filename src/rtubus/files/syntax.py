@@ -1,8 +1,9 @@
 """Parsing TOML, and saying how to mend what is not TOML."""
 
 import re
-import tomllib
 from typing import Any
+
+import tomli
 
 from rtubus.errors import ConfigError
 from rtubus.files.text import UNKNOWN_CHARACTER
@@ -30,11 +31,11 @@ _HINTS = (
 def parse_toml(text: str, path: str) -> dict[str, Any]:
     """Parse `text`, or raise `ConfigError` with the line and the likely cure."""
     too_deep = f"{path}: its tables are nested too deeply; the limit is {MAX_DEPTH}"
-    # tomllib takes time by the square of a key's parts, so such a key must not reach it.
+    # tomli takes time by the square of a key's parts, so such a key must not reach it.
     if _has_long_key(text):
         raise ConfigError(too_deep)
     try:
-        return tomllib.loads(text)
+        return tomli.loads(text)
     except RecursionError:
         raise ConfigError(too_deep) from None
     except ValueError as error:
@@ -72,7 +73,7 @@ def _hint(line: str, column: int) -> str:
 
 def _is_value(text: str) -> bool:
     try:
-        tomllib.loads(f"key = {text}")
+        tomli.loads(f"key = {text}")
     except ValueError:
         return False
     return True
