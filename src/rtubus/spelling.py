@@ -2,7 +2,7 @@
 
 import difflib
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 
 
 def loose(name: str) -> str:
@@ -34,3 +34,9 @@ def either(words: Iterable[str]) -> str:
     """Join words as "a, b or c"."""
     *first, last = words
     return f"{', '.join(first)} or {last}" if first else last
+
+
+def some_of(names: Sequence[str], most: int) -> str:
+    """Join names as "a, b, c and 5 more"."""
+    listed = ", ".join(names[:most])
+    return f"{listed} and {len(names) - most} more" if len(names) > most else listed
