@@ -1,5 +1,6 @@
 """One command on several devices."""
 
+import re
 import signal
 import threading
 from datetime import datetime, timedelta
@@ -37,6 +38,8 @@ def paper(tmp_path_factory):
         (["ovens:1,10"], "oven1 oven10"),
         (["b:*"], "c1 c2 all* a,b"),
         (["c2,oven1"], "oven1 c2"),
+        (["ovens:1,3,b:2, oven10,"], "oven1 oven3 oven10 c2"),
+        (["ALL", "--profile", "x34"], "a,b"),
         (["a,b"], "a,b"),
         (["all", "--profile", "x34"], "a,b"),
     ],
@@ -56,6 +59,8 @@ def test_a_device_named_all_is_that_device_alone(tmp_path):
         ("read fridge* pv", "no device like 'fridge*'"),
         ("read ovens:20-30 pv", "no device among"),
         ("read 1-3 pv", "as in ovens:1-3"),
+        ("read ovens pv", "write 'ovens:*'"),
+        ("read ovens:300 pv", "a unit is from 0 to 255"),
         ("read ovens:3-1 pv", "runs backwards"),
         ("read all pv setpiont", "did you mean 'setpoint'"),
         ("read all pv --profile k", "no device of the profile k"),
@@ -132,6 +137,7 @@ def test_a_site_is_backed_up_compared_and_restored_from_a_folder(site, tmp_path)
     ]
     result = invoke("restore", site.plant, "all", folder, input="yes\n", code=1)
     assert "room1 is left out" in result.stderr and "Restore 1 device?" in result.stderr
+    assert re.search(r"oven1 +done +Nothing needed writing", result.stderr)
     assert [(unit, values) for unit, *_, values in writes(site.lines["ovens"])] == [(2, (12,))]
 
 
@@ -142,6 +148,14 @@ def test_one_backup_is_cloned_to_several_and_says_whose_it_is(site, tmp_path):
     )
     assert "kiln" in invoke("restore", site.plant, "oven*", path, input="y\n").stderr
     assert [site.sims[name].get("ti") for name in ("oven1", "oven2")] == [7, 7]
+
+
+def test_diff_knows_another_devices_file_by_its_serial_number_alone(site, tmp_path):
+    (path := tmp_path / "a.toml").write_text(
+        'format = 1\nprofile = "km5"\nunit = 1\nserial = "77"\n[parameters]\nti = 7\n'
+    )
+    said = invoke("diff", site.plant, "oven1", path).stderr
+    assert "(serial number 77), and not of oven1" in said
 
 
 def test_a_backup_over_another_devices_file_keeps_it_and_says_so_even_when_quiet(site, tmp_path):

@@ -290,3 +290,12 @@ async def test_a_soak_that_is_no_time_is_refused_with_an_example(tmp_path, soak)
         with pytest.raises(rtubus.InvalidValue, match=r"\d\d:\d\d"):
             await device.programs.write(load_program(program_file(tmp_path, soak)), 1)
     assert km5.written() == []
+
+
+@virtual
+async def test_a_forced_backup_of_another_register_map_says_so():
+    km3 = a_km1("KM3")
+    km3.holding.update({2: 1, 0x201: 1, 0x282: 3, 0x2802: 3})  # dP's addresses on a KM1E
+    async with attached(km3) as (oven,):
+        with pytest.raises(rtubus.BadReply, match="seems to have another register map"):
+            await oven.backup(force=True)

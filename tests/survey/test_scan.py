@@ -116,6 +116,14 @@ async def test_a_live_bus_keeps_its_periods_and_no_trace_of_the_scan(caplog):
 
 
 @virtual
+async def test_one_late_reply_is_not_taken_for_a_units_usual_latency():
+    line = Line([Controller(1, "x34")])
+    line.faults.script("late", unit=1, nth=4, delay=0.2)
+    (found,) = await scan(line, [1])
+    assert (found.latency, found.median_latency) == pytest.approx((0.2, 0.005), abs=0.001)
+
+
+@virtual
 async def test_a_declared_register_that_clears_is_not_read_by_a_scan(tmp_path):
     profile = tmp_path / "counter.toml"
     profile.write_text('point = [{ name = "pulses", address = 21, clears_on_read = true }]')

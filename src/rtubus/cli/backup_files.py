@@ -7,7 +7,6 @@ from urllib.parse import quote
 import click
 
 from rtubus.cli.target import Target
-from rtubus.controller.parameters import stored_points
 from rtubus.errors import ConfigError
 
 UNSAFE = '/\\:*?"<>|%'
@@ -27,11 +26,6 @@ def files_in(folder: str, targets: Sequence[Target]) -> dict[str, str]:
     if os.path.exists(folder) and not os.path.isdir(folder):
         raise ConfigError(f"{folder} is not a folder, and several devices need a file each")
     return {target.label: os.path.join(folder, _file_name(target.label)) for target in targets}
-
-
-def check_stored(target: Target) -> None:
-    if not stored_points(profile := target.require_profile()):
-        raise ConfigError(f"the {profile.name} profile has no stored parameters")
 
 
 def _file_name(device: str) -> str:

@@ -137,7 +137,7 @@ def _disagreements(
 
 def _latencies(alike: Sequence[FoundUnit]) -> list[float | None]:
     """What `plan` is to assume, in steps of its default. Only a far slower unit gets its own."""
-    measured = [each.latency or ASSUMED_LATENCY for each in alike]
+    measured = [each.median_latency or ASSUMED_LATENCY for each in alike]
     usual = median(measured)
     steps = [round((own if own > 2 * usual else usual) / ASSUMED_LATENCY) for own in measured]
     return [round(min(step * ASSUMED_LATENCY, 2), 3) if step > 1 else None for step in steps]

@@ -12,12 +12,14 @@ import click
 
 from rtubus.cli import FAILED
 from rtubus.cli.access import Line, open_line
-from rtubus.cli.changes import progress_bar
 from rtubus.cli.output import Row, counted, notice, print_rows, table_text
+from rtubus.cli.progress import progress_bar
 from rtubus.cli.runtime import quiet, run
 from rtubus.cli.streams import tell
 from rtubus.cli.target import Target
+from rtubus.controller.parts import Part, check_part
 from rtubus.errors import ConfigError, Error
+from rtubus.spelling import some_of
 from rtubus.tasks import plain_task_group
 
 AT_ONCE_ON_A_LINE = 4
@@ -63,6 +65,9 @@ class Round:
     @property
     def waiting(self) -> list[Task]:
         return [task for task in self.tasks if task.status == "not started"]
+
+    def skip_those_without(self, part: Part) -> None:
+        self.check(lambda target: check_part(target.require_profile(), part), skip=True)
 
     def check(self, check: Callable[[Target], object], *, skip: bool = False) -> None:
         """Before any port is opened: fail, or `skip`, each device for which `check` raises.
@@ -163,16 +168,6 @@ class Round:
         notice(f"{counted(len(self.tasks), 'device')}: {totals}.")
 
 
-def has(feature: str, point: str) -> Callable[[Target], None]:
-    """A check for `Round.check`: the device's profile has `point`, and so the feature."""
-
-    def check(target: Target) -> None:
-        if point not in (profile := target.require_profile()):
-            raise ConfigError(f"the {profile.name} profile has no {feature}")
-
-    return check
-
-
 async def _work_on_line(
     tasks: list[Task], work: Work, workers: int, moved: Callable[[], None]
 ) -> None:
@@ -210,8 +205,7 @@ def _by_text(texts: Iterable[tuple[Task, str]]) -> Iterator[tuple[str, str]]:
     for task, text in texts:
         about[text].append(task.target.label)
     for text, names in about.items():
-        more = f" and {len(names) - NAMED} more" * (len(names) > NAMED)
-        yield ", ".join(names[:NAMED]) + more, text
+        yield some_of(names, NAMED), text
 
 
 def _answer(prompt: str) -> str:

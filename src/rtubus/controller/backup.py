@@ -17,10 +17,11 @@ from rtubus.controller.parameters import (
     value_of,
     with_context,
 )
+from rtubus.controller.parts import require
 from rtubus.controller.programs import PAGE
 from rtubus.controller.protocol import Controller
 from rtubus.controller.reading import read_steady
-from rtubus.errors import BadReply, ConfigError
+from rtubus.errors import BadReply
 from rtubus.files.saving import entry, literal, replace_file
 from rtubus.profiles import Profile, Raw, Value
 
@@ -110,10 +111,9 @@ def notes_of(backup: Backup) -> FileNotes:
 
 async def read_parameters(device: Controller) -> RawValues:
     """Every stored parameter, all on one scale and from one page."""
+    require(device, "stored parameters")
     profile = device.profile
     stored = [point.name for point in stored_points(profile)]
-    if not stored:
-        raise ConfigError(f"{device.name}: the {profile.name} profile has no stored parameters")
     steady = rescaling(profile) + [profile.point(name).name for name in (PAGE,) if name in profile]
     readings = await read_steady(device, with_context(profile, stored + steady), steady)
     if all(readings[name].raw is None for name in stored):

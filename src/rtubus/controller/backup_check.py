@@ -6,6 +6,7 @@ from rtubus.controller.backup import Backup, notes_of
 from rtubus.controller.parameters import RawValues, resolve, stored_points, value_of
 from rtubus.errors import ConfigError
 from rtubus.profiles import Kind, Point, Profile, Raw, Value
+from rtubus.spelling import plain_minus
 
 
 class Checked:
@@ -52,8 +53,10 @@ class Checked:
         return raws
 
     def _sort(self, backup: Backup) -> Iterator[str]:
+        """Put each of the backup's entries in its attribute, and yield the mistakes."""
         stored = set(stored_points(self._profile))
-        for index, names in enumerate((backup.parameters, backup.raw, backup.unavailable)):
+        sections = {"values": backup.parameters, "raw": backup.raw, "absent": backup.unavailable}
+        for section, names in sections.items():
             for name in names:
                 place = self._notes.places.get(name, self.source)
                 try:
@@ -66,9 +69,9 @@ class Checked:
                 self._places[point.name] = place
                 if point not in stored:
                     self.others[point.name] = backup.parameters.get(name)
-                elif index == 0:
+                elif section == "values":
                     self.values[point.name] = backup.parameters[name]
-                elif index == 2:
+                elif section == "absent":
                     self.unavailable.append(point.name)
                 elif _fits(point, backup.raw[name]):
                     self.raw[point.name] = backup.raw[name]
@@ -106,8 +109,6 @@ def _was_rounded(point: Point, given: Value, nearest: Value | None) -> bool:
     if point.kind is not Kind.NUMBER or not point.type.is_integer:
         return False
     try:
-        return (
-            isinstance(nearest, int | float) and float(str(given).replace("\u2212", "-")) != nearest
-        )
+        return isinstance(nearest, int | float) and float(plain_minus(str(given))) != nearest
     except (TypeError, ValueError):
         return False

@@ -7,8 +7,9 @@ from typing import Any
 
 import anyio
 
+from rtubus.controller.parts import require
 from rtubus.controller.protocol import Controller
-from rtubus.controller.reading import read_steady, require
+from rtubus.controller.reading import read_steady
 from rtubus.errors import BadReply, ConfigError, Error, InvalidValue, NotVerified, OutcomeUnknown
 
 log = logging.getLogger("rtubus")
@@ -39,7 +40,7 @@ class Clock:
 
     async def read(self) -> datetime:
         """Read the time. A weekday that does not fit the date is logged, as events follow it."""
-        require(self._device, "clock", _SECOND)
+        require(self._device, "clock")
         time, weekday = await self._read()
         if time is None:
             raise BadReply(f"{self._device.name}: its clock has no valid date and time; set it")
@@ -51,7 +52,7 @@ class Clock:
     async def set(self, time: datetime | None = None) -> datetime:
         """Set the clock and its weekday to `time` as of this call, or to this computer's local
         time, and return what it then reads. An aware `time` is taken as it reads in its zone."""
-        require(self._device, "clock", _SECOND)
+        require(self._device, "clock")
         if time is not None and not isinstance(time, datetime):
             raise InvalidValue(f"{self._device.name}: the clock takes a datetime, not {time!r}")
         start, started = (time or datetime.now()).replace(tzinfo=None), anyio.current_time()

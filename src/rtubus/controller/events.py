@@ -1,12 +1,14 @@
 """The events that a device carries out by its clock."""
 
+from collections.abc import Iterable
 from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 from rtubus.controller.changes import ChangeReport
 from rtubus.controller.parameters import count
+from rtubus.controller.parts import require
 from rtubus.controller.protocol import Controller
-from rtubus.controller.reading import read_steady, require
+from rtubus.controller.reading import read_steady
 from rtubus.controller.update import prepare
 from rtubus.errors import InvalidValue
 
@@ -34,7 +36,10 @@ class Events:
 
     async def read(self) -> dict[int, Event]:
         """Read every event, those that are off included."""
-        events = {number: self._names(number) for number in range(1, self._count() + 1)}
+        return await self._read(range(1, self._count() + 1))
+
+    async def _read(self, numbers: Iterable[int]) -> dict[int, Event]:
+        events = {number: self._names(number) for number in numbers}
         names = [name for event in events.values() for name in event.values()]
         readings = await read_steady(self._device, names, names)
         found: dict[str, Any] = {name: reading.value for name, reading in readings.items()}
@@ -55,7 +60,7 @@ class Events:
         return await update.run()
 
     def _count(self) -> int:
-        require(self._device, "scheduled events", "event1.day")
+        require(self._device, "scheduled events")
         return count(self._device.profile, "event{}.day")
 
     def _names(self, number: int) -> dict[str, str]:
@@ -63,3 +68,8 @@ class Events:
         if type(number) is not int or not 1 <= number <= last:
             raise InvalidValue(f"{self._device.name} has events 1 to {last}, and no {number!r}")
         return {field.name: f"event{number}.{field.name}" for field in fields(Event)}
+
+
+async def read_event(device: Controller, number: int) -> Event:
+    """One event alone, which takes far fewer frames than `Events.read`."""
+    return (await Events(device)._read([number]))[number]

@@ -7,7 +7,7 @@ from functools import lru_cache
 from rtubus.controller.parameters import stored_points
 from rtubus.profiles import Profile
 
-_MEMBER = re.compile(r"(program|event|timer)(\d*)\.\w+")
+_MEMBER = re.compile(r"(?:(program|event)(\d+)|timer)\.\w+")
 
 
 @dataclass(frozen=True)
@@ -27,11 +27,11 @@ class Group:
 @lru_cache(maxsize=64)
 def groups_of(profile: Profile) -> tuple[Group, ...]:
     """Found by the names of their points, such as program2.soak1, event3.day, timer.time1."""
-    members: dict[tuple[str, str], dict[str, None]] = {}
+    members: dict[tuple[str, str | None], dict[str, None]] = {}
     for point in stored_points(profile):
         for name in (point.name, *point.other_names):
-            if (match := _MEMBER.fullmatch(name)) and bool(match[2]) != (match[1] == "timer"):
-                members.setdefault((match[1], match[2]), {})[point.name] = None
+            if match := _MEMBER.fullmatch(name):
+                members.setdefault((match[1] or "timer", match[2]), {})[point.name] = None
     return tuple(
         Group(
             kind,

@@ -6,8 +6,9 @@ from typing import Any
 
 from rtubus.controller.clock import moment
 from rtubus.controller.parameters import count
+from rtubus.controller.parts import require
 from rtubus.controller.protocol import Controller
-from rtubus.controller.reading import read_steady, require
+from rtubus.controller.reading import read_steady
 from rtubus.errors import BadReply
 from rtubus.profiles import Quality
 
@@ -41,7 +42,7 @@ class Haccp:
 
     async def read(self) -> list[HaccpRecord]:
         """Read the records that are not empty. If an alarm arrives meanwhile, it starts again."""
-        require(self._device, "HACCP log", "haccp1.type")
+        require(self._device, "HACCP log")
         numbers = range(1, count(self._device.profile, "haccp{}.type") + 1)
         names = [f"haccp{number}.{key}" for number in numbers for key in _FIELDS]
         # The peak of an alarm that is going on moves all the time, and is one word.

@@ -8,8 +8,9 @@ from typing import Any
 from rtubus.controller.changes import ChangeReport
 from rtubus.controller.commands import AT_REST, RUNNING, command
 from rtubus.controller.parameters import count, is_unused, shown, time_unit_of, time_unit_setting
+from rtubus.controller.parts import require
 from rtubus.controller.protocol import Controller
-from rtubus.controller.reading import read_raw_values, require
+from rtubus.controller.reading import read_raw_values
 from rtubus.controller.update import prepare
 from rtubus.errors import BadReply, ConfigError, InvalidValue
 from rtubus.profiles import Point
@@ -86,7 +87,7 @@ class Programs:
 
     async def state(self) -> ProgramState:
         """Read which program is active and how far it has come."""
-        require(self._device, "programs", "program1.setpoint1")
+        require(self._device, "programs")
         names = ["program.status", "program.number", PAGE, "program.step"]
         readings = await self._device.read_many(n for n in names if n in self._profile)
         found: dict[str, Any] = {name: reading.value for name, reading in readings.items()}

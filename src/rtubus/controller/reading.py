@@ -5,16 +5,10 @@ from collections.abc import Iterable
 from rtubus.controller.identity import BUSY, NOT_READY
 from rtubus.controller.parameters import rescaling, with_context
 from rtubus.controller.protocol import Controller
-from rtubus.errors import BadReply, ConfigError, Refused
+from rtubus.errors import BadReply, Refused
 from rtubus.profiles import Profile, Raw, Reading, Table
 
 STEADY_TRIES = 4
-
-
-def require(device: Controller, feature: str, point: str) -> None:
-    """Raise `ConfigError` unless the device's profile has `point`, and so the feature."""
-    if point not in device.profile:
-        raise ConfigError(f"{device.name}: the {device.profile.name} profile has no {feature}")
 
 
 async def read_confirmed(device: Controller, names: Iterable[str]) -> dict[str, Reading]:
@@ -41,14 +35,24 @@ async def read_steady(
     """Read `names`, over many frames, at a time when none of `steady` among them changed."""
     names, steady = list(names), list(steady)
     before = await device.read_many(steady) if steady else {}
+    seen: list[dict[str, Reading]] = []
     for _ in range(STEADY_TRIES):
         readings = await read_confirmed(device, names)
         after = await device.read_many(steady) if steady else {}
         moved = [n for n in steady if not before[n].raw == readings[n].raw == after[n].raw]
         if not moved:
             return readings
+        seen += before, after
         before = after
-    raise BadReply(f"{device.name}: {moved[0]} kept changing while it was read; try again")
+    name = moved[0]
+    alone = {each[name].raw for each in seen}
+    if len(alone) == 1 and len(device.profile.point(name).addresses) > 1:
+        # Read with the rest, it came from another of its addresses.
+        raise BadReply(
+            f"{device.name}: {name} reads differently at addresses that are one parameter on a "
+            f"{device.profile.name}, so the device seems to have another register map"
+        )
+    raise BadReply(f"{device.name}: {name} kept changing while it was read; try again")
 
 
 async def read_raw_values(device: Controller, names: Iterable[str]) -> dict[str, Raw | None]:

@@ -16,6 +16,7 @@ from rtubus.controller.restore_guards import model_doubts, obstacle_doubts, stat
 from rtubus.controller.update import Progress, Update
 from rtubus.errors import ConfigError
 from rtubus.profiles import Profile, Raw, Value
+from rtubus.spelling import some_of
 
 log = logging.getLogger("rtubus")
 
@@ -34,8 +35,16 @@ class Difference:
 
 async def diff(device: Controller, source: Source, *, force: bool = False) -> list[Difference]:
     """See `Device.diff`."""
-    checked = Checked(_as_backup(source), device.profile)
-    await confirm_family(device, force=force)
+    differences, _ = await compare(device, _as_backup(source), force=force)
+    return differences
+
+
+async def compare(
+    device: Controller, backup: Backup, *, force: bool
+) -> tuple[list[Difference], str | None]:
+    """The differences, and a sentence on whose backup it is, if it is another device's."""
+    checked = Checked(backup, device.profile)
+    identity, _ = await confirm_family(device, force=force)
     present = await read_parameters(device)
     wanted = checked.wanted(present, strict=False)
     meant = {**present, **dict.fromkeys(checked.unavailable), **wanted}
@@ -46,7 +55,7 @@ async def diff(device: Controller, source: Source, *, force: bool = False) -> li
             saved = shown(point, meant) if coded else checked.values[name]
             if saved != (actual := shown(point, present)):
                 differences.append(Difference(point=name, device=actual, backup=saved))
-    return differences
+    return differences, backup.origin_note(device, identity.serial)
 
 
 async def restore(
@@ -79,7 +88,8 @@ async def restore(
         doubts += model_doubts(backup, identity)
         doubts += await state_doubts(device, backup, present, changing)
         doubts += obstacle_doubts(profile, obstacles, meant)
-    notes = [note for note in [backup.origin_note(device, identity.serial)] if note]
+    whose = backup.origin_note(device, identity.serial)
+    notes = [whose] if whose else []
     notes += [*time_remarks(profile, checked.values, meant), *_notes(profile, checked, present)]
     notes += [f"{'Forced, though' if force else 'This needs force:'} {doubt}." for doubt in doubts]
     left_out = list(_left_out(profile, checked, skipped, present, meant))
@@ -171,5 +181,4 @@ def _notes(profile: Profile, checked: Checked, present: RawValues) -> Iterator[s
     if (page := page_of(profile, present)) is not None:
         yield f"The programs are those of the current page, {page}."
     if missing := [point.name for point in stored if point.name not in checked]:
-        names = ", ".join(missing[:8]) + f" and {len(missing) - 8} more" * (len(missing) > 8)
-        yield f"Not in the backup, and so not restored: {names}."
+        yield f"Not in the backup, and so not restored: {some_of(missing, 8)}."

@@ -7,8 +7,9 @@ from typing import Any
 from rtubus.controller.changes import ChangeReport
 from rtubus.controller.commands import ON_HOLD, RUNNING, command
 from rtubus.controller.parameters import is_unused, shown, time_unit_of, time_unit_setting
+from rtubus.controller.parts import require
 from rtubus.controller.protocol import Controller
-from rtubus.controller.reading import read_raw_values, require
+from rtubus.controller.reading import read_raw_values
 from rtubus.controller.update import prepare
 from rtubus.errors import ConfigError, InvalidValue
 
@@ -37,7 +38,7 @@ class Timer:
 
     async def read(self) -> TimerState:
         """Read the timer's settings and how far it has come."""
-        require(self._device, "timer", "timer.status")
+        require(self._device, "timer")
         points = {key: self._device.profile.point(f"timer.{key}") for key in _FIELDS}
         raws = await read_raw_values(self._device, (point.name for point in points.values()))
         if raws[points["status"].name] is None:

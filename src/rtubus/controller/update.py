@@ -70,7 +70,7 @@ class Update:
             if group.switch and (raw := present.get(group.switch)) is not None:
                 self._wanted.setdefault(group.switch, raw)
         self._before, self._present, self._meant = present, dict(present), {**present, **wanted}
-        self._first = [name for name in rescaling(self._profile) if name in wanted]
+        self._scales = [name for name in rescaling(self._profile) if name in wanted]
         self._writes: Counter[str] = Counter()
         self._sent: dict[str, tuple[Status, str]] = {}
         self._switched_off: dict[Group, bool] = {}  # whether that is certain
@@ -79,7 +79,7 @@ class Update:
 
     def preview(self) -> ChangeReport:
         """What `run` would write, as far as that can be told beforehand."""
-        if rescaled := [name for name in self._steps if name in self._first]:
+        if rescaled := [name for name in self._steps if name in self._scales]:
             return self._report(
                 "planned",
                 f"The device is read again after {', '.join(rescaled)}, which can change what "
@@ -123,27 +123,32 @@ class Update:
     # Writing
 
     async def _write_all(self) -> None:
+        """Each `_read` plans the steps afresh, since a write may have moved other values."""
         while self._steps:
-            while self._steps:
-                await self._switch_off_for(self._steps[0])
-                await self._write(name := self._steps.pop(0))
-                if name in self._first:
-                    await self._read(self._first)
-                    if not self._steps or self._steps[0] not in self._first:
-                        break
-            await self._read(self._wanted)
+            await self._switch_off_for(self._steps[0])
+            await self._write(name := self._steps.pop(0))
+            if name in self._scales:
+                await self._read(self._scales)
+            was_last_scale = name in self._scales and not self._scale_is_next()
+            if was_last_scale or not self._steps:
+                await self._read(self._wanted)
+
+    def _scale_is_next(self) -> bool:
+        return bool(self._steps) and self._steps[0] in self._scales
 
     async def _switch_off_for(self, name: str) -> None:
         group = self._group_of.get(name)
-        if group is None or (switch := group.switch) in (None, name) or switch is None:
+        if group is None or group.switch is None or group.switch == name:
             return
+        switch = group.switch
         changing = sum(step in group.members for step in self._steps)
         if changing > 1 and self._present.get(switch) not in (None, self._off(switch)):
             self._switched_off[group] = False
             await self._device.write(switch, "off", verify=True)
             self._switched_off[group] = True
             self._present[switch] = self._off(switch)
-            self._steps += [switch] * (switch not in self._steps)
+            if switch not in self._steps:
+                self._steps.append(switch)
             place_switch(self._steps, group, going_off=False)
 
     async def _write(self, name: str) -> None:
@@ -154,7 +159,7 @@ class Update:
         if self._progress:
             self._progress(self._report("planned"))
         # Later writes rely on a scale, and switching an event on relies on the rest of it.
-        relied_on = name in self._first or bool(group and group.switch)
+        relied_on = name in self._scales or bool(group and group.switch)
         try:
             await self._device.write(name, value, verify=relied_on)
         except (OutcomeUnknown, NotVerified) as error:
@@ -192,7 +197,7 @@ class Update:
             if cause and (group.switch or self._sent.keys().isdisjoint(group.members)):
                 self._untouched[group] = cause
                 order = [name for name in order if name not in group.members]
-            elif group.switch in order and group.switch:
+            elif group.switch and group.switch in order:
                 going_off = self._wanted[group.switch] == self._off(group.switch)
                 place_switch(order, group, going_off=going_off)
         self._steps = order
@@ -214,7 +219,7 @@ class Update:
 
     def _warnings(self, differing: list[str]) -> Iterator[str]:
         touched = [name for name, (status, _) in self._sent.items() if status != "not written"]
-        if rescaled := [name for name in self._first if name in touched]:
+        if rescaled := [name for name in self._scales if name in touched]:
             yield (
                 f"Changing {', '.join(rescaled)} can change what other parameters mean: "
                 "do not rely on the device's settings until this has been done in full."
@@ -261,7 +266,7 @@ class Update:
         if self._present[name] is None:
             return "the device, as it is configured, does not have it"
         group = self._group_of.get(name)
-        if group in self._untouched and name not in self._unwritable and group:
+        if group and group in self._untouched and name not in self._unwritable:
             return (
                 f"{group.title} is left as it is, since {self._untouched[group]} cannot be written"
             )

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 from rtubus.plant.model import Plant, PlantDevice
 from rtubus.profiles.digest import digest
+from rtubus.spelling import some_of
 
 MOST_NAMES = 40
 
@@ -33,9 +34,8 @@ class PlantChanges:
         lines = []
         for key, names in vars(self).items():
             heading = "Waiting for their ports" if key == "waiting" else key.replace("_", " ")
-            more = f" and {len(names) - MOST_NAMES} more" * (len(names) > MOST_NAMES)
             if names:
-                lines.append(f"{heading.capitalize()}: {', '.join(names[:MOST_NAMES])}{more}.")
+                lines.append(f"{heading.capitalize()}: {some_of(names, MOST_NAMES)}.")
         return "\n".join(lines) or "Nothing changed."
 
 

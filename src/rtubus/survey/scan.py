@@ -39,12 +39,14 @@ GARBLED = "its replies are garbled; two devices may share the address"
 
 @dataclass(frozen=True, kw_only=True)
 class FoundUnit:
-    """A unit that answered. `latency` is its slowest reply in seconds, if one was measured."""
+    """A unit that answered. `latency` is its slowest reply in seconds and `median_latency` its
+    usual one, if any was measured."""
 
     unit: int
     baud: int
     identity: Identity
     latency: float | None = None
+    median_latency: float | None = None
 
 
 async def scan(
@@ -207,10 +209,9 @@ class _Survey:
                     await anyio.sleep(self.patience)
                     identity = await self._identify(bus, unit, heard=True)
                 if identity:
-                    latency = units_of(bus).unit(unit).statistics((), connected=True).reads.max
-                    found.append(
-                        FoundUnit(unit=unit, baud=baud, identity=identity, latency=latency)
-                    )
+                    reads = units_of(bus).unit(unit).statistics((), connected=True).reads
+                    times = {"latency": reads.max, "median_latency": reads.p50}
+                    found.append(FoundUnit(unit=unit, baud=baud, identity=identity, **times))
             self._step()
         return found
 

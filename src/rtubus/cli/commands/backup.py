@@ -7,7 +7,7 @@ from functools import partial
 import click
 
 from rtubus.cli.access import BULK_READING, Line, on_device
-from rtubus.cli.backup_files import check_stored, doubt_option, files_in, is_folder
+from rtubus.cli.backup_files import doubt_option, files_in, is_folder
 from rtubus.cli.output import counted, notice, print_text
 from rtubus.cli.several import Round, Task
 from rtubus.cli.streams import tell
@@ -68,7 +68,7 @@ def _back_up_several(targets: list[Target], folder: str, force: bool) -> None:
         task.notes = [*filter(None, [displaced]), *_gaps(taken)]
 
     devices = Round(targets)
-    devices.check(check_stored, skip=True)
+    devices.skip_those_without("stored parameters")
     try:
         os.makedirs(folder, exist_ok=True)
     except OSError as error:

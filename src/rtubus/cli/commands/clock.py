@@ -7,7 +7,7 @@ import click
 
 from rtubus.cli.access import READING, SETTING, AnyDevice, Line, on_device
 from rtubus.cli.output import Row, format_option, print_rows
-from rtubus.cli.several import Round, Task, has, yes_option
+from rtubus.cli.several import Round, Task, yes_option
 from rtubus.cli.target import Targets, targets_arguments
 from rtubus.controller.clock import Clock
 
@@ -54,7 +54,7 @@ def clock(chosen: Targets, action: str, time: datetime | None, yes: bool, form: 
         print_rows(COLUMNS, [on_device(chosen.first, use, command)], form)
         return
     devices = Round(chosen.targets)
-    devices.check(has("clock", "clock.second"), skip=True)
+    devices.skip_those_without("clock")
     if time is not None and not yes:
         for task in devices.waiting:
             task.rows = [(time.isoformat(),)]

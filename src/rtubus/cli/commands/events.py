@@ -5,7 +5,7 @@ import click
 from rtubus.cli.access import BULK_READING, SETTING, AnyDevice, on_device
 from rtubus.cli.output import format_option, print_rows
 from rtubus.cli.target import Target, target_arguments
-from rtubus.controller.events import Event, Events
+from rtubus.controller.events import Event, Events, read_event
 
 WORDS = {"list": 0, "set": 3, "off": 0}
 """How many words follow the number, for each action."""
@@ -39,13 +39,13 @@ def events(
 
     async def command(device: AnyDevice) -> dict[int, Event]:
         events = Events(device)
-        if number is not None:
-            await (events.write(number, new) if new else events.disable(number))
-        return await events.read()
+        if number is None:
+            return await events.read()
+        await (events.write(number, new) if new else events.disable(number))
+        return {number: await read_event(device, number)}
 
     rows = [
         (n, e.day, None if None in (e.hour, e.minute) else f"{e.hour:02}:{e.minute:02}", e.type)
         for n, e in on_device(target, BULK_READING if number is None else SETTING, command).items()
-        if number in (None, n)
     ]
     print_rows(("number", "day", "time", "type"), rows, form)

@@ -6,7 +6,7 @@ import click
 
 from rtubus.cli.access import BULK_READING, AnyDevice, Line, on_device
 from rtubus.cli.output import Row, counted, format_option, notice, print_rows
-from rtubus.cli.several import Round, Task, has
+from rtubus.cli.several import Round, Task
 from rtubus.cli.target import Targets, targets_arguments
 from rtubus.controller.haccp import Haccp
 
@@ -33,7 +33,7 @@ def haccp(chosen: Targets, form: str) -> None:
         task.detail = counted(len(task.rows), "record")
 
     devices = Round(chosen.targets)
-    devices.check(has("HACCP log", "haccp1.type"), skip=True)
+    devices.skip_those_without("HACCP log")
     with devices.reporting(COLUMNS, form):
         devices.run("Reading", work)
 

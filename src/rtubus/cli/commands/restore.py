@@ -9,17 +9,18 @@ import click
 
 from rtubus.cli import FAILED
 from rtubus.cli.access import BULK_READING, BULK_WRITING, AnyDevice, Line, on_device
-from rtubus.cli.backup_files import check_stored, doubt_option, files_in, is_folder
+from rtubus.cli.backup_files import doubt_option, files_in, is_folder
 from rtubus.cli.changes import (
     CHANGE_COLUMNS,
+    NOTHING_TO_WRITE,
     change_rows,
     dry_run_option,
     outcome_of,
     print_changes,
     print_report,
-    progress_bar,
 )
 from rtubus.cli.output import counted, format_option, notice, print_rows
+from rtubus.cli.progress import progress_bar
 from rtubus.cli.runtime import Interrupted
 from rtubus.cli.several import Round, Task, yes_option
 from rtubus.cli.streams import tell
@@ -50,14 +51,10 @@ def diff(chosen: Targets, file: str, exit_code: bool, force: bool, form: str) ->
     async def work(line: Line, task: Task) -> None:
         saved = backups.of(task.target)
         async with line.device(task.target, BULK_READING) as device:
-            task.rows = list(map(astuple, await restoring.diff(device, saved, force=force)))
-        task.detail = counted(len(task.rows), "difference")
-        task.notes = [note] if (note := saved.origin_note(device)) else []
-
-    async def compare(device: AnyDevice) -> list[restoring.Difference]:
-        if note := backups.of(chosen.first).origin_note(device):
-            tell(note)
-        return await restoring.diff(device, backups.of(chosen.first), force=force)
+            differences, whose = await restoring.compare(device, saved, force=force)
+        task.rows = list(map(astuple, differences))
+        task.detail = counted(len(differences), "difference")
+        task.notes = [whose] if whose else []
 
     if chosen.several:
         devices = backups.round()
@@ -65,9 +62,12 @@ def diff(chosen: Targets, file: str, exit_code: bool, force: bool, form: str) ->
             devices.run("Comparing", work)
         differs = any(task.rows for task in devices.tasks)
     else:
-        backups.of(chosen.first)
-        differences = on_device(chosen.first, BULK_READING, compare)
-        if (differs := bool(differences)) or form != "table":
+        compare = partial(restoring.compare, backup=backups.of(chosen.first), force=force)
+        differences, whose = on_device(chosen.first, BULK_READING, compare)
+        if whose:
+            tell(whose)
+        differs = bool(differences)
+        if differs or form != "table":
             print_rows(("point", "device", "backup"), map(astuple, differences), form)
         notice(f"{counted(len(differences), 'difference')}.")
     if differs and exit_code:
@@ -100,25 +100,26 @@ def restore(chosen: Targets, file: str, dry_run: bool, force: bool, yes: bool, f
         _restore_one(chosen.first, backups.of(chosen.first), dry_run, force, form)
         return
 
-    async def work(line: Line, task: Task, dry_run: bool) -> None:
+    async def work(line: Line, task: Task, *, writes: bool) -> None:
         def progress(report: ChangeReport) -> None:
             task.rows, task.notes = change_rows(report), report.notes
 
         saved = backups.of(task.target)
-        async with line.device(task.target, BULK_READING if dry_run else BULK_WRITING) as device:
+        async with line.device(task.target, BULK_WRITING if writes else BULK_READING) as device:
             report = await restoring.restore(
-                device, saved, dry_run=dry_run, force=force, progress=progress
+                device, saved, dry_run=not writes, force=force, progress=progress
             )
         progress(report)
-        task.detail = outcome_of(report)
+        # A device with nothing to write gets no second visit, so this is its last word.
+        task.detail = outcome_of(report) if report.changes or dry_run else NOTHING_TO_WRITE
 
     devices = backups.round()
     if not (yes or dry_run):
-        devices.run("Comparing", partial(work, dry_run=True))
+        devices.run("Comparing", partial(work, writes=False))
         devices.ask(CHANGE_COLUMNS, "Restore")
     with devices.reporting(CHANGE_COLUMNS, form):
         title = "Comparing" if dry_run else "Restoring"
-        devices.run(title, partial(work, dry_run=dry_run), at_once=RESTORES_AT_ONCE)
+        devices.run(title, partial(work, writes=not dry_run), at_once=RESTORES_AT_ONCE)
 
 
 def _restore_one(target: Target, saved: Backup, dry_run: bool, force: bool, form: str) -> None:
@@ -165,12 +166,12 @@ class _Backups:
         """Ask for it before the port is opened, so that a wrong file is reported first."""
         if target.label not in self._loaded:
             saved = load_backup(self._files[target.label])
-            Checked(saved, target.require_profile())
+            Checked(saved, target.require_profile())  # raises for its mistakes
             self._loaded[target.label] = saved
         return self._loaded[target.label]
 
     def round(self) -> Round:
         devices = Round(self._targets)
-        devices.check(check_stored, skip=True)
+        devices.skip_those_without("stored parameters")
         devices.check(self.of)
         return devices

@@ -7,8 +7,8 @@ import anyio
 import click
 
 from rtubus.cli.access import scan_port
-from rtubus.cli.changes import progress_bar
 from rtubus.cli.output import DURATION, counted, format_option, notice, print_rows
+from rtubus.cli.progress import progress_bar
 from rtubus.cli.runtime import run
 from rtubus.cli.scanned_plant import ScannedPlant
 from rtubus.cli.target import is_plant_file, line_options, with_line
