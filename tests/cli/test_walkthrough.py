@@ -11,8 +11,13 @@ from tests.support.cli import invoke, started
 PAGE = (Path(__file__).parents[2] / "docs" / "walkthrough.md").read_text("utf-8")
 MEASURED = r"\d{4}-\d\d-\d\d [\d:.]+|(?<=\bpv )[\d.]+|[\d.]+%|(?<=127\.0\.0\.1:)\d+"
 """What differs from run to run: times, process values, loads and the port of HTTP."""
-ADDED = {"serve": ["--http", 0], "scan": ["--allowance", "200ms"]}
-"""Any free port; and patience with a busy machine, which `scan` passes on to the plant file."""
+ADDED = {
+    "simulate": ["--latency", "0.5ms"],
+    "serve": ["--http", 0],
+    "scan": ["--allowance", "200ms", "--patience", "100ms"],
+}
+"""Quick devices; any free port; and an allowance for a busy machine, which `scan` passes on to the
+plant file, in place of its wait for slow units."""
 
 
 def steps():

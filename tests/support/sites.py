@@ -16,6 +16,8 @@ from tests.support.plants import bus, device, save
 
 PATIENT = "timeout = 2\nallowance = 0.1"
 """So that a busy machine loses no reply."""
+PACE = 921600
+"""The simulated lines' own rate. A pty does not hold them to the plant's, so replies come soon."""
 
 
 @contextmanager
@@ -30,8 +32,8 @@ def small_site(folder):
         for name, unit in units.items()
     }
     lines = {
-        "ovens": Line([sims["oven1"], sims["oven2"], sims["spare"]], baud=38400),
-        "cold": Line([sims["room1"], sims["room2"]], baud=9600),
+        "ovens": Line([sims["oven1"], sims["oven2"], sims["spare"]], baud=PACE),
+        "cold": Line([sims["room1"], sims["room2"]], baud=PACE),
     }
     with Host() as host:
         ports = {name: host.pty(line).name for name, line in lines.items()}
