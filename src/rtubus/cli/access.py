@@ -3,7 +3,6 @@
 Commands are written once, against what `OwnLine` and `ServedLine` have in common.
 """
 
-import logging
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterable, Mapping, Sequence
 from contextlib import asynccontextmanager
 from typing import Any, TypeVar
@@ -21,6 +20,7 @@ from rtubus.serve.control.profiles import refer_to
 from rtubus.serve.control.remote import RemoteDevice, RemoteLine, RemoteRegisters, Use, find_line
 from rtubus.survey.scan import FoundUnit, scan, scan_bus
 from rtubus.wire.timing import Timing
+from rtubus.wire.trace import is_tracing
 
 T = TypeVar("T")
 AnyDevice = Device | RemoteDevice
@@ -119,6 +119,7 @@ async def scan_port(
     port: str,
     units: Iterable[int],
     *,
+    plant_file: str | None = None,
     bauds: Iterable[int] | None = None,
     profiles: Sequence[str] = (),
     progress: Callable[[int, int], None] | None = None,
@@ -126,7 +127,7 @@ async def scan_port(
 ) -> list[FoundUnit]:
     """`rtubus.scan`, through the service that has the port if one does."""
     waits: dict[str, Any] = {key: line.pop(key) for key in ("timeout", "patience") if key in line}
-    if (served := await _find_served(port, None, line)) is None:
+    if (served := await _find_served(port, plant_file, line)) is None:
         return await scan(
             port, units, bauds=bauds, profiles=profiles, progress=progress, **waits, **line
         )
@@ -157,7 +158,8 @@ async def _find_served(
             "leave out --baud, --parity and --stop-bits, or stop the service"
         )
     flags = [f"--{key.replace('_', '-')}" for key in typed if key not in served.settings]
-    flags += ["--trace"] * logging.getLogger("rtubus.trace").isEnabledFor(logging.DEBUG)
+    if is_tracing():
+        flags.append("--trace")
     if flags:
         notice(f"A service runs {port} with its own settings, in place of {', '.join(flags)}.")
     return served

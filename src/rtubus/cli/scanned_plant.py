@@ -51,7 +51,7 @@ class ScannedPlant:
                 name = free_bus_name(plant)
                 baud = Counter(each.baud for each in found).most_common(1)[0][0]
                 bus = replace(scanned, name=name if several or plant.buses else "line", baud=baud)
-            where = f" of {bus.port}" * (several or bool(self.known.buses))
+            where = f" of {bus.port}" if several or self.known.buses else ""
             declared = {device.unit: device for device in bus.devices}
             for text in _disagreements(declared, found):
                 notice(text)

@@ -1,6 +1,5 @@
 """Where a poll's readings go: a live table on a terminal, or a line for each."""
 
-import logging
 import sys
 from collections.abc import AsyncIterator, Sequence
 from contextlib import AbstractAsyncContextManager, asynccontextmanager
@@ -17,6 +16,7 @@ from rtubus.cli.runtime import signalled, until_stopped
 from rtubus.plant import Plant, RunningPlant
 from rtubus.profiles import Quality, Reading
 from rtubus.tasks import in_thread, plain_task_group
+from rtubus.wire.trace import is_tracing
 
 REFRESH = 0.5
 DEVICES_PER_SECOND = 250
@@ -36,9 +36,8 @@ class View(Protocol):
 
 def open_view(plant: RunningPlant, form: str) -> AbstractAsyncContextManager[View]:
     terminal = console()
-    tracing = logging.getLogger("rtubus.trace").isEnabledFor(logging.DEBUG)
     interactive = sys.stdout.isatty() and terminal.is_interactive
-    if form == "table" and interactive and not (tracing and sys.stderr.isatty()):
+    if form == "table" and interactive and not (is_tracing() and sys.stderr.isatty()):
         return _Table(plant).open()
     return _Lines(plant.plant, form).open()
 

@@ -138,7 +138,7 @@ async def take_backup(device: Controller, *, force: bool = False) -> Backup:
         value = value_of(point, raw, present)
         scale = present.get(point.selector or "")
         unit = (point.codings.get(scale, point.coding) if isinstance(scale, int) else point).unit
-        remarks[point.name] = point.description + f" [{unit}]" * bool(unit)
+        remarks[point.name] = f"{point.description} [{unit}]" if unit else point.description
         if meaning := point.meaning(raw):
             remarks[point.name] += f" ({meaning})"
         has_scale = point.selector is None or scale is not None
@@ -146,7 +146,8 @@ async def take_backup(device: Controller, *, force: bool = False) -> Backup:
             parameters[point.name] = value
         else:
             raws[point.name] = raw
-            remarks[point.name] += f"; reads as {value}" * (value is not None)
+            if value is not None:
+                remarks[point.name] += f"; reads as {value}"
     return Backup(
         profile=device.profile.name,
         parameters=parameters,

@@ -87,7 +87,8 @@ def keep_displaced(
         return None
     label = re.sub(r"[^\w.-]+", "_", owner.name)[:60] if owner and owner.name else "old"
     for number in count(1):
-        kept = Path(f"{os.fspath(path)}.{label}{f'.{number}' * (number > 1)}.bak")
+        middle = label if number == 1 else f"{label}.{number}"
+        kept = Path(f"{os.fspath(path)}.{middle}.bak")
         if not os.path.lexists(kept) or (owner is not None and _content(kept)[0] == owner):
             break
     try:

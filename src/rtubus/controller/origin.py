@@ -11,8 +11,11 @@ class Origin(NamedTuple):
     serial: str | None = None
 
     def __str__(self) -> str:
-        details = [f"unit {self.unit}"] * (self.unit is not None and self._given_name is not None)
-        details += [f"serial number {self.serial}"] * bool(self._given_serial)
+        details = []
+        if self._given_name and self.unit is not None:
+            details.append(f"unit {self.unit}")
+        if self._given_serial:
+            details.append(f"serial number {self.serial}")
         who = self._given_name or ("some device" if self.unit is None else f"unit {self.unit}")
         return f"{who} ({', '.join(details)})" if details else who
 

@@ -147,11 +147,12 @@ def time_remark(point: Point, value: object, raws: RawValues | None = None) -> s
     if coding.unit not in _TIME_UNITS:
         return f'{remark}. Write a time as "01:30" to leave no doubt.'
     big, little = _TIME_UNITS[coding.unit]
-    other = round(float(text) * 60) if small else large
-    return (
-        f"{remark}, which is {large} {big}{f' {small} {little}' * bool(small)}. "
-        f'For {text} {big if small else little}, write "{other // 60:02}:{other % 60:02}".'
-    )
+    if small:  # 1.5 may mean an hour and a half
+        taken, meant, total = f"{large} {big} {small} {little}", big, round(float(text) * 60)
+    else:  # 90 may mean minutes
+        taken, meant, total = f"{large} {big}", little, large
+    spelled = f"{total // 60:02}:{total % 60:02}"
+    return f'{remark}, which is {taken}. For {text} {meant}, write "{spelled}".'
 
 
 def time_remarks(profile: Profile, values: Mapping[str, object], raws: RawValues) -> list[str]:

@@ -28,7 +28,9 @@ async def state_doubts(
     """A running program minds any change, and a running timer one of its own settings."""
     profile, doubts = device.profile, []
     kinds = {group.kind for group in groups_of(profile) if set(changing) & set(group.members)}
-    names = ["program.status", "program.number", *["timer.status"] * ("timer" in kinds)]
+    names = ["program.status", "program.number"]
+    if "timer" in kinds:
+        names.append("timer.status")
     readings = await device.read_many(name for name in names if name in profile)
     number = readings["program.number"].value if "program.number" in readings else 1
     for name, title in (("program.status", f"program {number}"), ("timer.status", "the timer")):

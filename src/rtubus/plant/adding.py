@@ -54,8 +54,8 @@ def with_devices(
         grown = _polled(grown, [device for device, model in pairs if not model])
     else:
         grown = _polled(bus, named)
-    buses = [grown if each.name == bus.name else each for each in plant.buses]
-    return Plant(buses=(*buses, *[grown] * (bus not in plant.buses)))
+    buses = {each.name: each for each in plant.buses} | {bus.name: grown}
+    return Plant(buses=tuple(buses.values()))
 
 
 def _name_like(model: PlantDevice, unit: int) -> str | None:
@@ -66,7 +66,8 @@ def _name_like(model: PlantDevice, unit: int) -> str | None:
 
 
 def _prefixes(bus: str, *, plain_first: bool) -> Iterator[str]:
-    yield from [""] * plain_first
+    if plain_first:
+        yield ""
     bus = bus.replace("{", "").replace("}", "")[:40]
     yield f"{bus}_"
     yield from (f"{bus}_{number}_" for number in count(2))

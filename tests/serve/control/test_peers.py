@@ -80,4 +80,5 @@ def test_a_service_of_another_user_is_trusted_for_what_root_gave_it(site, standi
     else:
         os.chown(site.plant if standing == "plant file" else folder, STRANGER, 0)
     with stranger(LISTENS, site.ports["ovens"], OPERATORS):
-        assert "a word from the stranger" in invoke("read", site.plant, "oven1", code=1).stderr
+        for call in [("read", site.plant, "oven1"), ("scan", site.plant, "--units", 1)]:
+            assert "a word from the stranger" in invoke(*call, code=1).stderr

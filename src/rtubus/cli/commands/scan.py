@@ -24,7 +24,8 @@ from rtubus.wire.ports import socket_address
 IDENTITY = ("profile", "model", "certainty", "model_code", "firmware", "serial", "note")
 NOT_FOR_A_SCAN = ("timeout", "wait_for_port")
 
-Line = dict[str, Any]
+LineOptions = dict[str, Any]
+"""Keywords for `open_bus`."""
 
 
 @click.command()
@@ -63,7 +64,7 @@ def scan(
     add: bool,
     force: bool,
     form: str,
-    line: Line,
+    line: LineOptions,
 ) -> None:
     """Find the units on each line and say what each is. It only reads.
 
@@ -78,16 +79,19 @@ def scan(
     if bauds is not None and "baud" in line:
         raise ConfigError("give --baud or --bauds, and not both")
     source = load_plant(port) if is_plant_file(port) else None
-    plant = port if source and add and plant is None else plant
+    if source and add and plant is None:
+        plant = port
     if add and (force or plant is None):
         raise ConfigError("--add goes with a plant file, and not with --force")
     numbers, rates = parse_units(units, least=0), None if bauds is None else _rates(bauds)
     file = None if plant is None else ScannedPlant(plant, add=add, force=force, profiles=profiles)
-    options = {"bauds": rates, "profiles": profiles, "patience": patience}
-    options |= {"timeout": line.pop("timeout")} if "timeout" in line else {}
+    plant_file = port if source else plant  # a service of its owner's is trusted
+    options = {"bauds": rates, "profiles": profiles, "patience": patience, "plant_file": plant_file}
+    if "timeout" in line:  # the scan's short wait, and not the line's
+        options["timeout"] = line.pop("timeout")
     ports = [*([bus.port for bus in source.buses] if source else [port]), *more]
     known = [bus for each in (file and file.known, source) if each for bus in each.buses]
-    lines = run(_lines, ports, known, line)
+    lines = run(_lines, ports, known, line, plant_file)
     with progress_bar(f"Scanning {', '.join(lines)}") as move:
         results = run(_scan_all, lines, numbers, options, move)
     found = {port: result for port, result in results.items() if isinstance(result, list)}
@@ -101,17 +105,19 @@ def scan(
         raise failures[0] if len(lines) == 1 else Error("\n".join(map(str, failures)))
 
 
-async def _lines(ports: Sequence[str], known: Sequence[PlantBus], typed: Line) -> dict[str, Line]:
+async def _lines(
+    ports: Sequence[str], known: Sequence[PlantBus], typed: LineOptions, plant_file: str | None
+) -> dict[str, LineOptions]:
     """Each port's settings: as typed, or else as its service or the plant file has them."""
     buses = {port_identity(bus.port): bus for bus in known}
-    lines: dict[str, Line] = {}
+    lines: dict[str, LineOptions] = {}
     for port in ports:
         if is_plant_file(port):
             raise ConfigError(f"{port} is not a port; --plant names the file to write")
         if port_identity(port) in map(port_identity, lines):
             raise ConfigError(f"the port {port} is given twice")
         lines[port] = dict(typed)
-        if served := await find_line(port):
+        if served := await find_line(port, plant_file):
             lines[port] = {**served.settings, **typed}
         elif bus := buses.get(port_identity(port)):
             timing = {"baud": bus.baud, "parity": bus.parity, "stop_bits": bus.stop_bits}
@@ -121,7 +127,7 @@ async def _lines(ports: Sequence[str], known: Sequence[PlantBus], typed: Line) -
 
 
 async def _scan_all(
-    lines: dict[str, Line],
+    lines: dict[str, LineOptions],
     units: Sequence[int],
     options: dict[str, Any],
     move: Callable[[int, int], None],
@@ -157,11 +163,12 @@ def _nobody(port: str, *, every_rate: bool) -> str:
 
 def _print(found: dict[str, list[FoundUnit]], form: str, *, several: bool) -> None:
     rows = [
-        (*[port] * several, each.unit, each.baud, *(getattr(each.identity, k) for k in IDENTITY))
+        (port, each.unit, each.baud, *(getattr(each.identity, k) for k in IDENTITY))
         for port, units in found.items()
         for each in units
     ]
-    print_rows((*["port"] * several, "unit", "baud", *IDENTITY), rows, form)
+    first = 0 if several else 1  # one port needs no column
+    print_rows(("port", "unit", "baud", *IDENTITY)[first:], (row[first:] for row in rows), form)
     notice(f"{counted(len(rows), 'unit')} found.")
 
 

@@ -192,7 +192,7 @@ class Session:
             return await in_thread(lambda: find_profile(reference, known))
         own = station.device.profile
         if not await in_thread(lambda: is_meant(reference, own)):
-            kind = "another version of " * (own.name == reference["name"]) + own.name
+            kind = f"another version of {own.name}" if own.name == reference["name"] else own.name
             raise ConfigError(
                 f"the service has {station.name} at unit {station.device.unit} as {kind}; "
                 "if its plant or a profile has been edited, run `rtubus reload` first"
