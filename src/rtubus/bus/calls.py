@@ -35,7 +35,7 @@ class Calls:
         self.runner, self.name = runner, runner.name
         self._reads, self._writes = runner.reads, runner.writes
         self._loop = Loop(self.name)
-        self._max_queued = max_queued
+        self.max_queued = max_queued
         self._last_reader: object = None
         self.queued = 0
         self.dropped_readings = 0
@@ -208,11 +208,11 @@ class Calls:
     def _admit(self, count: int, priority: Priority) -> None:
         self.check_open()
         # A flood of ordinary calls must not shut the urgent one out.
-        room = 2 * self._max_queued if priority is _URGENT else self._max_queued
+        room = 2 * self.max_queued if priority is _URGENT else self.max_queued
         if count and self.queued + count > room:
             raise Overloaded(
                 f"{self.name}: {self.queued} calls already wait for the line "
-                f"(max_queued is {self._max_queued}); this one was not sent"
+                f"(max_queued is {self.max_queued}); this one was not sent"
             )
         self.queued += count
 

@@ -9,8 +9,9 @@ import anyio
 
 from rtubus.bus.bus import Bus
 from rtubus.bus.calls import Calls
-from rtubus.bus.checks import seconds, whole
+from rtubus.bus.checks import seconds
 from rtubus.bus.runner import Runner
+from rtubus.bus.tuning import Tuning
 from rtubus.errors import ConfigError, PortLost
 from rtubus.schedule.dispatch import BusSettings
 from rtubus.tasks import plain_task_group
@@ -97,16 +98,16 @@ async def open_bus(
         framing,
         remote,
     )
-    settings = BusSettings(
-        name or label,
-        link,
-        retries=whole("retries", retries, 0, 10),
-        timeout=None if timeout is None else seconds("timeout", timeout, least=0.001),
-        turnaround=seconds("turnaround", turnaround),
-        max_wait=seconds("max_wait", max_wait, least=0.001, most=3600),
+    tuning = Tuning(
+        timeout=timeout,
+        retries=retries,
+        turnaround=turnaround,
+        max_queued=max_queued,
+        max_wait=max_wait,
     )
+    settings = tuning.applied_to(BusSettings(name or label, link))
     runner = Runner(Connector(port, link, driver, direction), settings)
-    calls = Calls(runner, whole("max_queued", max_queued, 1, 1_000_000))
+    calls = Calls(runner, max_queued)
     try:
         await runner.connect()
     except PortLost as error:

@@ -42,7 +42,7 @@ class Runner:
     """
 
     def __init__(self, connector: Connector, settings: BusSettings) -> None:
-        self._connector, self._settings = connector, settings
+        self._connector, self.settings = connector, settings
         self.name = settings.name
         self.now = connector.now
         self._scheduler = Scheduler(settings, self.now())
@@ -90,6 +90,10 @@ class Runner:
             dropped_readings=dropped_readings,
             **self._scheduler.statistics(self.now(), units=units),
         )
+
+    def retune(self, settings: BusSettings) -> None:
+        self.settings = settings
+        self._scheduler.retune(settings)
 
     def wall_time(self, monotonic: float) -> float:
         """Seconds since the epoch; on a simulated line, the loop's own time."""
@@ -188,7 +192,7 @@ class Runner:
         return PortLost(f"{cause}, and nothing has answered yet; {advice}")
 
     def _wrong_mode(self) -> str | None:
-        return None if self._count_replies() else wrong_mode(self._settings.link)
+        return None if self._count_replies() else wrong_mode(self.settings.link)
 
     async def _replace_connection(self) -> None:
         began = self.now()
@@ -243,7 +247,7 @@ class Runner:
                     "%s: every unit is silent, so the port is reopened; check the wiring "
                     "(A and B swapped?), the baud rate (%s) and the adapter%s",
                     self.name,
-                    self._settings.link.timing,
+                    self.settings.link.timing,
                     f"; {advice}" if (advice := self._wrong_mode()) else "",
                 )
             self._silent_since = math.inf

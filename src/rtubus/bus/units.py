@@ -10,6 +10,7 @@ from rtubus.bus.checks import seconds
 from rtubus.bus.following import Followers
 from rtubus.bus.needs import raw_read
 from rtubus.bus.traits import traits_of
+from rtubus.bus.tuning import Tuning
 from rtubus.errors import ConfigError
 from rtubus.profiles import Profile, Table
 from rtubus.schedule.unit import Unit
@@ -49,7 +50,6 @@ class Units:
     def __init__(self, calls: Calls) -> None:
         self._calls, self._runner = calls, calls.runner
         self._declared: dict[int, Declaration] = {}
-        self._usual_timeouts: dict[int, float | None] = {}
         self.followers: defaultdict[Unit, Followers] = defaultdict(Followers)
 
     def unit(self, number: int) -> Unit:
@@ -125,6 +125,14 @@ class Units:
                 if unit.number not in self._declared:
                     self.forget(unit.number)
 
+    def retune(self, tuning: Tuning) -> None:
+        """Change these settings of the open bus. Polls, calls and statistics go on."""
+        self._calls.max_queued = tuning.max_queued
+        self._runner.retune(tuning.applied_to(self._runner.settings))
+        for unit in self._runner.units:
+            declared = self._declared.get(unit.number)
+            self._fix_timeout(unit, declared.settings.timeout if declared else None)
+
     def write_count(self, number: int) -> int:
         """Goes up with each write that may have reached the unit."""
         return self._runner.unit(number).version
@@ -153,5 +161,4 @@ class Units:
 
     def _fix_timeout(self, unit: Unit, timeout: float | None) -> None:
         """None gives it back the bus's."""
-        usual = self._usual_timeouts.setdefault(unit.number, unit.health.fixed)
-        unit.health.fixed = timeout or usual
+        unit.health.fixed = timeout or self._runner.settings.timeout

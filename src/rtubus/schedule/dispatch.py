@@ -93,6 +93,10 @@ class Dispatcher:
             self.units[number] = unit
         return unit
 
+    def retune(self, settings: BusSettings) -> None:
+        """Go on under other settings, which have the same name and link."""
+        self.settings, self._retries.most = settings, settings.retries
+
     def connected(self) -> None:
         """A port is open. It may have another adapter behind it, or hold an old reply."""
         self.echo = self.settings.link.echo

@@ -27,7 +27,7 @@ class Retries:
         submit: Callable[[Work], None],
         delay: Callable[[Work, float], None],
     ) -> None:
-        self._retries, self._watch, self._submit, self._delay = retries, watch, submit, delay
+        self.most, self._watch, self._submit, self._delay = retries, watch, submit, delay
 
     def unanswered(
         self, transfer: Transfer, job: Job, report: Report, now: float, port_error: Error | None
@@ -104,7 +104,7 @@ class Retries:
             self._submit(held)
         elif held.suspect:
             fail(held, diagnosis.ignored(held), now)
-        elif self._retries and held.repeatable and held.request.is_read:
+        elif self.most and held.repeatable and held.request.is_read:
             self._submit(held)  # if that is silent too, the request is at fault
         else:
             held.unit.advice = "the unit answers other requests"
@@ -143,13 +143,13 @@ class Retries:
             return False
         if outcome is Outcome.ABORTED and not transfer.request.is_read:
             return False  # the old connection may yet deliver it, after a newer write
-        return transfer.repeatable and transfer.failures <= self._retries
+        return transfer.repeatable and transfer.failures <= self.most
 
     def _is_undecided(self, transfer: Transfer) -> bool:
         """Whether a read's last wait was cut too short to tell a dead unit from a slow one."""
         health = transfer.unit.health
         undecided = health.misses >= MISSES_TO_OFFLINE and not health.conclusive
-        return undecided and self._retries > 0 and transfer.repeatable and transfer.request.is_read
+        return undecided and self.most > 0 and transfer.repeatable and transfer.request.is_read
 
 
 def fail(work: Work, error: Error, now: float) -> None:

@@ -28,6 +28,7 @@ class Scheduler:
         self.reads = Reads(self.dispatcher)
         self.writes = Writes(self.dispatcher)
         self.unit, self.meter = self.dispatcher.unit, self.dispatcher.meter
+        self.retune = self.dispatcher.retune
         self.trace: Callable[[Request | None, Report], None] | None = None
 
     @property
