@@ -114,6 +114,32 @@ async def test_a_setting_that_is_taken_out_goes_back_to_its_default(tmp_path):
 
 
 @virtual
+async def test_a_bus_takes_other_retries_and_timeouts_as_it_runs(tmp_path):
+    own = device(3, ("pv", 0.2), more="timeout = 2")
+    async with running(tmp_path, ovens(own)) as site:
+        line, before = site.lines["ovens"], site.plant.buses["ovens"]
+        changes = await site.reload(ovens(own, more="retries = 0\ntimeout = 1\nmax_queued = 1"))
+        assert changes == PlantChanges(changed_buses=("ovens",))
+        assert site.plant.buses["ovens"] is before
+        assert [int(unit.timeout) for unit in before.statistics().units.values()] == [1, 1, 2]
+        site.check_undisturbed("oven1")
+
+        async with anyio.create_task_group() as group:
+            group.start_soon(before.write, 4, 0x2802, 1)
+            await anyio.wait_all_tasks_blocked()
+            with pytest.raises(rtubus.Overloaded):
+                await before.read(4, 0x200)
+        line.faults.script("lost_reply", unit=4)
+        with pytest.raises(rtubus.NoReply):
+            await before.read(4, 0x200)
+
+        await site.reload(ovens(own))
+        assert [int(unit.timeout) for unit in before.statistics().units.values()] == [0, 0, 2, 0]
+        line.faults.script("lost_reply", unit=4)
+        assert await before.read(4, 0x2802) == [1]
+
+
+@virtual
 async def test_two_devices_swap_their_units_and_no_value_goes_to_the_wrong_one(tmp_path):
     def pair(first, second):
         return ovens(device(first, ("SP", 0), name="a"), device(second, ("SP", 0), name="b"))
@@ -147,7 +173,7 @@ async def test_a_bus_is_added_changed_and_removed(tmp_path):
         assert changes == PlantChanges(added_buses=("cold",), added_devices=("room",))
         assert ("room", "pv") in site.heard()
 
-        changes = await site.reload(ovens(), COLD.replace("9600", "9600\nretries = 0"))
+        changes = await site.reload(ovens(), COLD.replace("9600", "9600\nlate_window = 1"))
         assert changes == PlantChanges(changed_buses=("cold",))
         assert ("room", "pv") in site.heard()
 
@@ -185,7 +211,7 @@ async def test_a_bus_that_cannot_take_its_new_settings_goes_on_with_the_old(tmp_
 @virtual
 async def test_a_cancelled_reload_is_carried_through(tmp_path):
     async with running(tmp_path, ovens(), COLD) as site:
-        plant = load(tmp_path, ovens(device(3), more="retries = 0"), COLD)
+        plant = load(tmp_path, ovens(device(3), more="late_window = 1"), COLD)
         async with anyio.create_task_group() as group:
             group.start_soon(site.plant.reload, plant)
             while site.plant.buses["ovens"].statistics().units[1].polls:

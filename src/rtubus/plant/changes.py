@@ -14,9 +14,8 @@ MOST_NAMES = 40
 class PlantChanges:
     """What a reload did, by name. It is false if nothing changed, and prints as a summary.
 
-    A changed bus has another port or other settings, and was opened again. A changed device has
-    another bus, unit, profile, setting or poll. `waiting` are the added and changed buses whose
-    port could not be opened yet.
+    A changed bus has another port or other settings. A changed device has another bus, unit,
+    profile, setting or poll. `waiting` are the added and changed buses whose port is not open yet.
     """
 
     added_buses: tuple[str, ...] = ()
@@ -39,18 +38,18 @@ class PlantChanges:
         return "\n".join(lines) or "Nothing changed."
 
 
-def changes_between(old: Plant, new: Plant, opened: Mapping[str, bool]) -> PlantChanges:
-    """`opened` has each bus that was opened for `new`, and whether it has its port."""
+def changes_between(old: Plant, new: Plant, changed: Mapping[str, bool]) -> PlantChanges:
+    """`changed` has each bus that is new or has other settings, and whether it has its port."""
     had, has = ([bus.name for bus in plant.buses] for plant in (old, new))
     before, after = _placed(old), _placed(new)
     return PlantChanges(
-        added_buses=tuple(name for name in opened if name not in had),
-        changed_buses=tuple(name for name in opened if name in had),
+        added_buses=tuple(name for name in changed if name not in had),
+        changed_buses=tuple(name for name in changed if name in had),
         removed_buses=tuple(name for name in had if name not in has),
         added_devices=tuple(name for name in after if name not in before),
         changed_devices=tuple(n for n, device in after.items() if before.get(n, device) != device),
         removed_devices=tuple(name for name in before if name not in after),
-        waiting=tuple(name for name, connected in opened.items() if not connected),
+        waiting=tuple(name for name, connected in changed.items() if not connected),
     )
 
 

@@ -4,14 +4,15 @@ import inspect
 import os
 from collections.abc import Iterable, Mapping
 from contextlib import AsyncExitStack
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from typing import Any, Self
 
 import anyio
 from anyio.abc import TaskGroup
 
-from rtubus.bus.bus import Bus
+from rtubus.bus.bus import Bus, units_of
 from rtubus.bus.opening import open_bus
+from rtubus.bus.tuning import Tuning
 from rtubus.errors import ConfigError, PortLost
 from rtubus.plant.model import PlantBus
 from rtubus.wire.ports import socket_address
@@ -31,11 +32,13 @@ def port_identity(port: Port) -> object:
 
 @dataclass(frozen=True)
 class Opening:
-    """How a bus is opened. An open bus serves for any opening that is equal to its own."""
+    """How a bus is opened. An open bus serves for any opening that is equal to its own, since it
+    can take another `tuning`."""
 
     name: str
     port: Port
     options: Mapping[str, Any]
+    tuning: Tuning = field(compare=False)
     wait_for_port: bool = field(compare=False)
 
     @classmethod
@@ -43,9 +46,10 @@ class Opening:
         options = {key: value for key, value in bus.options.items() if value != _DEFAULTS.get(key)}
         options |= {"baud": bus.baud, "parity": bus.parity, "stop_bits": bus.stop_bits}
         wait_for_port |= options.pop("wait_for_port", False)
+        tuning = {key.name: options.pop(key.name, _DEFAULTS[key.name]) for key in fields(Tuning)}
         if not isinstance(port, str | os.PathLike):
             options.pop("driver", None)
-        return cls(bus.name, port, options, wait_for_port)
+        return cls(bus.name, port, options, Tuning(**tuning), wait_for_port)
 
 
 class Line:
@@ -60,17 +64,21 @@ class Line:
         # Shielded, so that a cancelled block can still use the bus as it cleans up.
         self.life = anyio.CancelScope(shield=True)
 
+    def retune(self, opening: Opening) -> None:
+        """Go on as if opened by `opening`, which is equal to its own."""
+        self.opening = opening
+        units_of(self.bus).retune(opening.tuning)
+
     async def hold(self) -> None:
         how = self.opening
+        options = {"wait_for_port": how.wait_for_port, **vars(how.tuning), **how.options}
         name = None if how.name == how.port else how.name
         try:
             with self.life:
                 async with AsyncExitStack() as stack:
                     try:
                         self.bus = await stack.enter_async_context(
-                            open_bus(
-                                how.port, name=name, wait_for_port=how.wait_for_port, **how.options
-                            )
+                            open_bus(how.port, name=name, **options)
                         )
                         self.error = None
                     except (PortLost, ConfigError) as error:

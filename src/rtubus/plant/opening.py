@@ -84,8 +84,9 @@ class RunningPlant:
     ) -> PlantChanges:
         """Change to another plant or plant file; without one, read the last file again.
 
-        What did not change keeps its periods, its statistics and its objects. A bus with another
-        port or other settings is closed and opened again. `ports` adds to those of `open_plant`.
+        What did not change keeps its periods, its statistics and its objects. A bus takes another
+        `timeout`, `retries`, `turnaround`, `max_queued` or `max_wait` as it runs; for any other
+        setting or port, it is closed and opened again. `ports` adds to those of `open_plant`.
 
         Mistakes in the files raise `ConfigError`, and a port that cannot be opened raises
         `PortLost`, unless it may be waited for. The plant is then as it was.
@@ -101,14 +102,14 @@ class RunningPlant:
             else:  # off the loop, so that no poll waits for it
                 new = await in_thread(lambda: with_profiles_of(old, load_plant(source)))
             with anyio.CancelScope(shield=True):
-                opened = await self._change_to(new, ports or {})
+                changed = await self._change_to(new, ports or {})
             if not isinstance(source, Plant):
                 self.path = Path(source).absolute()
-            has_port = {name: self.buses[name].statistics(units=False).connected for name in opened}
+            has_port = {n: self.buses[n].statistics(units=False).connected for n in changed}
             return changes_between(old, new, has_port)
 
     async def _change_to(self, plant: Plant, more_ports: Mapping[str, Port]) -> list[str]:
-        """Returns the names of the buses that it opened."""
+        """Returns the names of the buses that it opened or gave other settings."""
         names, ports = [bus.name for bus in plant.buses], {**self._ports, **more_ports}
         for name in more_ports:
             if name not in names:
@@ -130,10 +131,13 @@ class RunningPlant:
         except BaseException:
             await self._lines.close(list(opened.values()))
             raise
+        retuned = [o for o in wanted if o.name in kept and o.tuning != kept[o.name].opening.tuning]
+        for opening in retuned:
+            kept[opening.name].retune(opening)
         self._ports = ports
         self._adopt(plant, kept | opened)
         await self._lines.close(leaving)
-        return [opening.name for opening in coming]
+        return [opening.name for opening in wanted if opening in (*coming, *retuned)]
 
     async def _swap(self, old: list[Line], new: list[Opening]) -> dict[str, Line]:
         """Open `new` on the ports of `old`. If that fails, the old buses are opened again."""
