@@ -116,6 +116,14 @@ async def test_a_live_bus_keeps_its_periods_and_no_trace_of_the_scan(caplog):
 
 
 @virtual
+async def test_a_live_gateway_keeps_no_trace_of_the_scan():
+    async with open_bus(Gateway(Line([Controller(1, "km5"), Controller(3, "k")]))) as bus:
+        await bus.device(1, "km5").read("pv")
+        assert [each.unit for each in await scan_bus(bus, range(1, 5))] == [1, 3]
+        assert list(bus.statistics().units) == [1]
+
+
+@virtual
 async def test_one_late_reply_is_not_taken_for_a_units_usual_latency():
     line = Line([Controller(1, "x34")])
     line.faults.script("late", unit=1, nth=4, delay=0.2)

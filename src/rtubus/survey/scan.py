@@ -135,7 +135,8 @@ class _Survey:
 
     async def run(self, bus: Bus) -> list[FoundUnit]:
         if not units_of(bus).unit(0).is_broadcast:  # as only on tcp://
-            return await self._through_gateway(bus)
+            with units_of(bus).trial([0], self.patience):  # or it would stay in the statistics
+                return await self._through_gateway(bus)
         for unit in self._units:
             check_unit(unit)
         with units_of(bus).trial(self._units, self._timeout):
