@@ -26,6 +26,8 @@ LAYOUTS = [
     ([100, 200], [200]),
     (range(100, 116), [109]),
     (range(100, 108), [101, 106]),
+    ([0, 100, 200], [100, 200]),
+    ([100, 101, 102], [101, 102]),
 ]
 
 
@@ -41,8 +43,8 @@ async def test_the_other_points_keep_coming_and_one_message_names_the_address(
     async with rtubus.open_bus(line) as bus, bus.poll(bus.device(1, profile), names, every=1) as s:
         await collect(s, 2.5)
         line.devices[0].bad_addresses = dict.fromkeys(bad, code)
-        early = await collect(s, 8)
-        readings = await collect(s, 100)
+        early = await collect(s, 16)
+        readings = await collect(s, 40)
         assert bus.statistics().reopens == 0
         line.devices[0].bad_addresses = {}
         mended = (await collect(s, 33))[-len(names) :]
@@ -50,7 +52,7 @@ async def test_the_other_points_keep_coming_and_one_message_names_the_address(
     seen = Counter((reading.point, reading.value, reading.quality) for reading in readings)
     for address in addresses:
         kind = (None, "error") if address in bad else (1400 + address, "good")
-        assert seen[f"p{address}", *kind] >= 97
+        assert seen[f"p{address}", *kind] >= 39
     assert {reading.quality for reading in mended} == {"good"}
     assert len(caplog.messages) == len(bad), caplog.messages
     for address in bad:
@@ -71,9 +73,10 @@ async def test_calls_get_the_other_points_too_and_an_error_that_names_the_cause(
             assert (await meter.read("p100")).value == 1500
 
 
+@pytest.mark.parametrize("bad", [[100, 103], [100, 102, 103]])
 @virtual
-async def test_probes_vary_what_they_ask(tmp_path):
-    line, profile = meter_with(tmp_path, range(100, 104), [100, 103], None)
+async def test_probes_vary_what_they_ask(tmp_path, bad):
+    line, profile = meter_with(tmp_path, range(100, 104), bad, None)
     async with (
         rtubus.open_bus(line) as bus,
         bus.poll(bus.device(1, profile), ["p100", "p101", "p102", "p103"], every=1) as stream,
@@ -159,6 +162,17 @@ async def test_an_x34_parameter_is_absent_once_that_is_confirmed():
         assert (await room.read("d.dE")).quality == "unavailable"
         asked = [address for _, address, _ in reads(line) if address >= 0x2800]
         assert len(asked) >= 2 and len(reads(line)) > len(asked)
+
+
+@virtual
+async def test_a_write_that_an_x34_is_not_ready_for_survives_a_lost_probe():
+    line = controller_line(1, "x34", baud=9600)
+    async with rtubus.open_bus(line, echo=False) as bus:
+        declare(bus, line, "x34")
+        line.faults.script("exception", function=6, code=6)
+        line.faults.script("lost_reply", function=3)
+        await bus.write(1, 0x2803, held := line.devices[0].peek(0x2803))
+    assert line.devices[0].writes[0].words == (held & 0xFFFF,)
 
 
 @pytest.mark.parametrize("family", ["km5", "k", "km1e", "kx6", "x34"])

@@ -9,6 +9,7 @@ import trio
 import rtubus
 from rtubus import Priority
 from rtubus.sim import Line, RawDevice
+from rtubus.wire.frames import seal
 from tests.support.lines import collect, controller_line, declare, plain_line, reads
 from tests.support.maps import line_of, profile_of
 from tests.support.virtual import virtual
@@ -40,12 +41,41 @@ async def test_a_device_slower_than_late_window_is_learned_and_never_misread(
     assert sum("beyond late_window" in message for message in caplog.messages) == (latency > 0.5)
 
 
-@pytest.mark.parametrize("latency", [0.7, 1.2, 2.0])
+@pytest.mark.parametrize("lost", [1, 2, 3])
 @virtual
-async def test_calls_to_such_a_device_fail_or_are_right(tmp_path, latency):
+async def test_a_queued_reply_that_is_damaged_does_not_shift_the_later_ones(tmp_path, lost):
+    line, profile = slow_meter(tmp_path, 0.005, True)
+    async with (
+        rtubus.open_bus(line) as bus,
+        bus.poll(bus.device(1, profile), ["a", "b"], every=1) as stream,
+    ):
+        await collect(stream, 3.5)
+        line.devices[0].latency = 1.2
+        line.faults.script("flip", nth=1 + lost)
+        readings = [each for each in await collect(stream, 60) if each.quality == "good"]
+    assert all(each.value == RIGHT[each.point] for each in readings) and len(readings) > 20
+
+
+@virtual
+async def test_a_unit_slower_than_a_fixed_timeout_is_offline_once_and_told_why(tmp_path, caplog):
+    line, profile = slow_meter(tmp_path, 0.7, False)
+    async with (
+        rtubus.open_bus(line, timeout=0.1) as bus,
+        bus.poll(bus.device(1, profile), ["a"], every=1),
+    ):
+        await anyio.sleep(60)
+        with pytest.raises(rtubus.NoReply, match="raise its `timeout`"):
+            await bus.read(1, 0)
+    assert sum("online" in message for message in caplog.messages) <= 1
+
+
+@pytest.mark.parametrize("latency", [0.55, 0.7, 1.2, 2.0])
+@pytest.mark.parametrize("retries", [0, 1, 2])
+@virtual
+async def test_calls_to_such_a_device_fail_or_are_right(tmp_path, latency, retries):
     line, _ = slow_meter(tmp_path, latency, True)
     results = []
-    async with rtubus.open_bus(line) as bus:
+    async with rtubus.open_bus(line, retries=retries) as bus:
         while anyio.current_time() < 60:
             for address, right in ((0, 7), (100, 8)):
                 try:
@@ -65,6 +95,16 @@ async def test_an_old_reply_that_a_converter_hands_over_is_withheld(caplog):
         await bus.read(1, 0)
         assert anyio.current_time() - called < 0.6
     assert not caplog.messages
+
+
+@virtual
+async def test_an_old_reply_is_withheld_though_the_true_one_is_long_on_the_wire():
+    line = Line([RawDevice(1, latency=0.01, holding=dict.fromkeys(range(16), 7))], baud=9600)
+    async with rtubus.open_bus(line) as bus:
+        await anyio.sleep(1)
+        line.devices[0].latency = 0.055
+        line.inject(seal(bytes([1, 3, 32]) + bytes(32)), at=1.010)
+        assert await bus.read(1, 0, 16) == [7] * 16
 
 
 @virtual

@@ -53,7 +53,7 @@ def refusal(transfer: Transfer, code: int, *, absent: bool = False) -> Refused:
     if absent or code in transfer.unit.traits.unavailable_codes:
         hint = _notation_hint(transfer.request) if code == 2 else None
         text += hint or "; the device, as it is configured, does not have it"
-    elif transfer.was_busy:
+    elif transfer.was_busy and code in transfer.unit.traits.busy_codes | {6}:
         text += f"; it stayed so for {transfer.sent} tries"
     elif code == 3:
         too_long = "the frame may be too long for the device"

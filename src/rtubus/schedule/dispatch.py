@@ -12,7 +12,7 @@ from rtubus.schedule.lanes import CALL, KINDS, LAST_IN_LANE, URGENT_CALLS, Lanes
 from rtubus.schedule.meter import Meter
 from rtubus.schedule.probe import Probe, varied_read
 from rtubus.schedule.retries import Retries, fail
-from rtubus.schedule.unit import LISTEN, Traits, Unit
+from rtubus.schedule.unit import Traits, Unit
 from rtubus.schedule.waiting import Waiting
 from rtubus.schedule.watch import Watch
 from rtubus.schedule.work import Transfer, Work
@@ -152,7 +152,7 @@ class Dispatcher:
     def use_spare_time(self, now: float, until: float) -> bool:
         """If the line has nothing to do, give a doubtful unit a try. No poll is due `until`."""
         unit = None if self._staged else self._waiting.next_benched()
-        if unit is None or self._cost(unit) > max(until - now, SHORT_TRY):
+        if unit is None or self._cost(unit, now) > max(until - now, SHORT_TRY):
             return False
         self._waiting.grant(unit, math.inf)
         return True
@@ -170,8 +170,8 @@ class Dispatcher:
         else:
             self.submit(work)
 
-    def _cost(self, unit: Unit) -> float:
-        return self.watch.wait(unit).cost
+    def _cost(self, unit: Unit, now: float) -> float:
+        return self.watch.wait(unit, now).cost
 
     # Out to the driver
 
@@ -237,13 +237,14 @@ class Dispatcher:
             job.gap = max(max(other.gap, other.unit_gap) for other in self.units.values())
         else:
             one_chance = not transfer.repeatable and transfer.changes_device
-            job.timeout, job.patience, protected = self.watch.wait(unit, one_chance=one_chance)
+            job.timeout, job.patience, protected = self.watch.wait(unit, now, one_chance=one_chance)
             self._protected = job.id if protected and job.patience else 0
             if unit.requests <= 1:
                 unit.forgotten = False
                 job.gap = self.watch.gap(transfer, [s.job.request for s in self._staged.values()])
             if request.is_read:
-                job.listen = LISTEN if self._new_connection and not self._staged else unit.listen
+                first = self._new_connection and not self._staged
+                job.listen = self.watch.first_listen(job) if first else unit.listen
         rests = unit.pause or (unit.pause_after_write and not request.is_read)
         if rests or health.misses or now < unit.guard.until or now < unit.doubled_until:
             self._alone[unit] = job.id
@@ -300,7 +301,7 @@ class Dispatcher:
     def _conclude(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
         unit, doubtful = transfer.unit, transfer.unit.health.misses
         if job.listen:
-            unit.listened(report.ended, doubled=report.outcome is Outcome.DOUBLED)
+            unit.listened(job.listen, report.ended, doubled=report.outcome is Outcome.DOUBLED)
         if report.outcome is not Outcome.REPLIED:
             report = self.watch.interpret(report)
         outcome = transfer.outcome = report.outcome

@@ -16,6 +16,7 @@ class Unanswered:
     request: Request
     ended: float  # when the request had left
     until: float
+    answered: bool = False  # a reply has been heard that is reckoned to be this one's
 
 
 class Guard:
@@ -54,8 +55,13 @@ class Guard:
     def answered(self, request: Request) -> None:
         """A reply that can only be to the newest request shows that no old one is queued."""
         if self._wary_of and not any(self._confusable(old, request) for old in self._wary_of):
-            self._wary_of, self._wary_until = [], -math.inf
-            self.until = max(entry.until for entry in self._entries)
+            self.settle(None)
+
+    def settle(self, owner: int | None) -> None:
+        """The unit has shown that it answers promptly, and has answered every try of `owner`."""
+        self._entries = [entry for entry in self._entries if entry.owner != owner]
+        self._wary_of, self._wary_until = [], -math.inf
+        self.until = max((entry.until for entry in self._entries), default=-math.inf)
 
     def blocked_until(self, owner: int, request: Request, *, strict: bool = False) -> float:
         """When `request` may go. If `strict`, not even an exception reply may be in doubt."""
@@ -75,6 +81,14 @@ class Guard:
     def owed(self, owner: int, at: float) -> list[Unanswered]:
         """The earlier tries of this transfer that could still be answered at `at`."""
         return [entry for entry in self._entries if entry.owner == owner and entry.until > at]
+
+    def count_reply(self, candidates: list[Unanswered]) -> int:
+        """Reckon a reply to the oldest of them, and give how many replies may still come."""
+        for entry in candidates:
+            if not entry.answered:
+                entry.answered = True
+                break
+        return sum(not entry.answered for entry in self._entries)
 
     def explain(self, reply: bytes, at: float) -> list[Unanswered]:
         """The requests that a stray reply could answer. They stay guarded all the same: a second

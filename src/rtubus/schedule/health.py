@@ -95,21 +95,24 @@ class Health:
         if self.gateway_wait:
             return max(self.gateway_wait + self.allowance, self.longest)
         if self.offline and (self.window is not None or self.own.latency is not None):
-            return min(max(self.window or REST, 2 * self.slowest) + self.allowance, self.longest)
+            return self._probing()
         return self._doubled(0 if self.misses else self.doublings)
 
-    def wait(self, *, one_chance: bool, disturbed: bool) -> Wait:
+    def wait(self, *, one_chance: bool, disturbed: bool, outage: bool) -> Wait:
         """The wait for the next try. `one_chance` is for a request that cannot be repeated.
 
         A slow unit must be learned and not buried, but waiting for a dead one costs every other.
         So long waits give way to due work, unless the line was `disturbed` since the unit fell
-        silent: on a busy line, a late reply shows as damage to other exchanges.
+        silent: on a busy line, a late reply shows as damage to other exchanges. During an
+        `outage`, a unit that keeps its documented window is given no more than that.
         """
         timeout = self.timeout()
         if self.fixed is not None or self.gateway_wait:
             return Wait(timeout)
         if one_chance:
             return Wait(timeout, self.longest, True) if self.misses else Wait(self.longest)
+        if outage and not self.misses and self.window and self.own.latency:
+            return Wait(min(self._probing(), timeout), timeout)
         if not self.misses:
             first = 0.0 if self.own.latency is not None else FIRST_TIMEOUT + self.allowance
             return Wait(timeout, self.longest if self.guess else first)
@@ -122,6 +125,9 @@ class Health:
             doubt = disturbed or not self.heard
             return Wait(timeout, self._doubled(self.doublings) if doubt else 0.0, disturbed)
         return Wait(timeout, self.longest, disturbed)
+
+    def _probing(self) -> float:
+        return min(max(self.window or REST, 2 * self.slowest) + self.allowance, self.longest)
 
     def _doubled(self, times: int) -> float:
         if self.own.latency is not None:

@@ -49,29 +49,42 @@ class _Entry:
             self.lapses_at = self.failed_at + 4 ** min(self.strikes, 5)
 
 
+@dataclass(slots=True)
+class _Silence:
+    frame: Frame
+    replies: int  # that the unit had given when the frame first went unanswered
+    count: int = 0
+    at: float = 0.0
+
+
 class Holes:
     def __init__(self) -> None:
         self.bans: frozenset[Ban] = frozenset()
         self.any = False
         """Whether anything is banned, was so lately, or has gone unanswered."""
         self._entries: dict[Ban, _Entry] = {}
-        self._silences: dict[frozenset[Need], tuple[int, int]] = {}
+        self._silences: dict[frozenset[Need], _Silence] = {}
         self._next_change = math.inf
 
-    def silent(self, frame: Frame, replies: int) -> bool:
+    def silent(self, frame: Frame, replies: int, now: float) -> bool:
         """Count a try that got no reply, when the unit had given so many `replies` in all. True if
         the frame is suspected, and not the unit: it has answered others in between."""
-        count, first = self._silences.pop(frame.needs, (0, replies))
-        self._silences[frame.needs] = count + 1, first
+        silence = self._silences.setdefault(frame.needs, _Silence(frame, replies))
+        silence.count, silence.at = silence.count + 1, now
         if len(self._silences) > MAX_BANS:
             del self._silences[next(iter(self._silences))]
-        self.any = True
-        return (count + 1 >= SILENCES_TO_SUSPECT and replies > first) or any(
+        self.any, self._next_change = True, min(self._next_change, now + LIFETIME)
+        return (silence.count >= SILENCES_TO_SUSPECT and replies > silence.replies) or any(
             function == frame.function
             and isinstance(entry.error, Ignored)
             and (entry.origin.holds(frame.span) if entry.origin else frame.span.holds(span))
             for (function, span), entry in self._entries.items()
         )
+
+    def doubted(self, function: int) -> set[int]:
+        """The addresses of requests that have gone unanswered, and not been answered since."""
+        frames = (each.frame for each in self._silences.values())
+        return {a for frame in frames if frame.function == function for a in range(*frame.span)}
 
     def failed(self, frame: Frame, error: Error, now: float, *, firm: bool) -> None:
         """Ban something in `frame`, so that no plan has that frame again."""
@@ -122,6 +135,8 @@ class Holes:
                 for ban, entry in self._entries.items()
                 if now < entry.failed_at + LIFETIME
             }
+            silences = self._silences.items()
+            self._silences = {key: each for key, each in silences if now < each.at + LIFETIME}
             self._changed(now)
 
     def verdict(self, need: Need) -> tuple[Error, float]:
@@ -161,7 +176,7 @@ class Holes:
         self.bans = frozenset(ban for ban, entry in entries.items() if entry.lapses_at > now)
         self.any = bool(entries or self._silences)
         times = (at for e in entries.values() for at in (e.lapses_at, e.failed_at + LIFETIME))
-        self._next_change = min((at for at in times if at > now), default=now)
+        self._next_change = min((at for at in times if at > now), default=now + LIFETIME)
 
 
 def _widest(spans: list[Span]) -> list[Span]:

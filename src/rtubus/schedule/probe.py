@@ -8,7 +8,7 @@ from rtubus.schedule.planner import Frame, Need, Span, plain_need
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
-from rtubus.wire.messages import READ_COILS, READ_HOLDING, WRITE_COIL, WRITE_COILS, Request
+from rtubus.wire.messages import READ_COILS, READ_HOLDING, WRITE_COIL, WRITE_COILS
 
 
 class Probe(Transfer):
@@ -33,10 +33,6 @@ class Probe(Transfer):
     def wanted(self) -> bool:
         return True
 
-    def longer_frames(self) -> Iterator[Frame]:
-        doubted = _span(self.held.request)
-        return (frame for frame in super().longer_frames() if not frame.span.overlaps(doubted))
-
     def succeed(self, report: Report, now: float) -> None:
         assert self.frame is not None
         self.unit.read_well(self.frame, now)
@@ -53,7 +49,7 @@ def other_reads(transfer: Transfer) -> list[Frame]:
     if it was answered before. A read of an undeclared address might clear it, so those are only
     made where they are polled anyway, or are part of the request."""
     unit, request = transfer.unit, transfer.request
-    span = _span(request)
+    span = Span(request.address, request.address + request.quantity)
     table = READ_COILS if request.function in (WRITE_COIL, WRITE_COILS) else READ_HOLDING
     function = request.function if request.is_read else table
 
@@ -83,10 +79,6 @@ def varied_read(unit: Unit) -> list[Frame]:
 def read_outside(unit: Unit, addresses: frozenset[int]) -> list[Frame]:
     frames = _frames(unit, _declared(unit))
     return next(([frame] for frame in frames if frame.span.start not in addresses), [])
-
-
-def _span(request: Request) -> Span:
-    return Span(request.address, request.address + request.quantity)
 
 
 def _polled(unit: Unit) -> list[Need]:

@@ -46,10 +46,10 @@ class Retries:
                 self._submit(transfer)
                 return
             transfer = transfer.held
-            outcome = transfer.outcome or outcome
+            outcome = Outcome.TIMEOUT if transfer.outcome is Outcome.TIMEOUT else outcome
         elif outcome is Outcome.TIMEOUT and unit.trial is None:
             transfer.suspect = bool(
-                transfer.frame and unit.holes.silent(transfer.frame, unit.replies)
+                transfer.frame and unit.holes.silent(transfer.frame, unit.replies, now)
             )
             if not health.offline and (health.conclusive or transfer.suspect):
                 frames = other_reads(transfer)
@@ -57,15 +57,19 @@ class Retries:
                     return
         if health.conclusive and not health.offline:
             self._watch.give_up_on(unit, report)
-        if outcome is Outcome.MISMATCH and not transfer.request.is_read:
+        if transfer.outcome is Outcome.MISMATCH and not transfer.request.is_read:
             transfer.odd_ack = True  # the device has acted on it, and would on a second one
-        if self._may_repeat(transfer, outcome):
+        if transfer.busy_code is not None and transfer.outcome is Outcome.EXCEPTION:
+            self._wait_until_ready(transfer, transfer.busy_code, now)  # its probe was lost
+        elif self._may_repeat(transfer, outcome):
             self._submit(transfer)
         elif self._is_undecided(transfer):
             self._delay(transfer, health.since + health.longest - health.timeout())
         else:
             if transfer.oddity and outcome is not Outcome.TIMEOUT and unit.trial is None:
                 self._watch.warn(unit.label, f": {transfer.oddity}", now, kind="odd")
+            if outcome is Outcome.TIMEOUT and not health.offline and not transfer.suspect:
+                self._watch.be_wary(unit, now)
             fail(transfer, diagnosis.failure(transfer, outcome), now)
 
     def refused(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
@@ -96,6 +100,9 @@ class Retries:
 
     def probe_answered(self, probe: Probe, now: float, *, ready: bool) -> None:
         """The unit is alive, whatever became of the transfer that the probe held."""
+        if probe.prompt_replies == 1:
+            self._submit(probe)
+            return
         held = probe.held
         held.vouched = ready
         if held.busy_code is not None and not ready:
@@ -104,7 +111,7 @@ class Retries:
             self._submit(held)
         elif held.suspect:
             fail(held, diagnosis.ignored(held), now)
-        elif self.most and held.repeatable and held.request.is_read:
+        elif self.most and held.repeatable and held.frame and held.evade_guard(now) <= now:
             self._submit(held)  # if that is silent too, the request is at fault
         else:
             held.unit.advice = "the unit answers other requests"

@@ -22,8 +22,6 @@ READ_FRAMING = 13
 ASSUMED_LATENCY = 0.005
 REPLAN_AT = 0.15
 """The share by which a frame's overhead must move before plans are made again."""
-LISTEN = 0.050
-"""How long a read listens for a second reply, where one is feared."""
 NOT_THE_ADDRESS = frozenset({5, 6, 10, 11})
 """Exceptions that say nothing about what was asked: "not now", and a gateway's own."""
 
@@ -152,10 +150,10 @@ class Unit:
         if wrote:
             self.written_at = ended
 
-    def listened(self, now: float, *, doubled: bool) -> None:
+    def listened(self, seconds: float, now: float, *, doubled: bool) -> None:
         """Reads go on listening for a second reply for as long as there are some."""
         if doubled:
-            self.listen = max(self.listen, LISTEN)
+            self.listen = max(self.listen, seconds)
         elif now >= self.doubled_until:
             self.listen = 0.0
 
@@ -189,9 +187,14 @@ class Unit:
             self.holes.expire(now)
             self._follow_holes()
         frames, lost = self.planner.plan(needs)
+        # Silence holds back the unit's next look-alike read, and with it the whole round.
+        may_meet_silence = now >= self.guard.until
         for need in lost:
             error, retest_at = self.holes.verdict(need)
-            if insist or now >= retest_at:
+            due = now >= retest_at
+            if due and isinstance(error, Ignored):
+                due, may_meet_silence = may_meet_silence, False
+            if insist or due:
                 frames = tuple(sorted((*frames, self.planner.alone(need)), key=lambda f: f.phase))
             else:
                 samples[need] = error

@@ -64,13 +64,13 @@ class Waiting:
         for unit in list(self._parked):
             self.release(unit)
 
-    def advance(self, now: float, cost_of: Callable[[Unit], float]) -> None:
+    def advance(self, now: float, cost_of: Callable[[Unit, float], float]) -> None:
         while self._delayed.first_key() <= now:
             self._resume(self._delayed.pop(), False)
         while self._resting.first_key() <= now:
             self.release(self._resting.pop())
         while now >= self._solvent_at and (unit := self.next_benched()) is not None:
-            self.charge(cost := cost_of(unit), now)
+            self.charge(cost := cost_of(unit, now), now)
             self.grant(unit, cost)
         budget = self._solvent_at if self.benched else math.inf
         self.due = min(self._delayed.first_key(), self._resting.first_key(), budget)

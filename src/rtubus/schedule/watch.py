@@ -8,7 +8,7 @@ from rtubus.schedule.diagnosis import BABBLING, SECOND_MASTER, SILENT, UNROUTED
 from rtubus.schedule.guard import MEMORY, Unanswered, could_answer
 from rtubus.schedule.health import HEADROOM, LAST_PROBE, LEAST_TIMEOUT, LONGEST_PEAK, Wait
 from rtubus.schedule.meter import BUSY_LINE, Meter
-from rtubus.schedule.unit import LISTEN, Unit
+from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer
 from rtubus.wire import oddities
 from rtubus.wire.driver import Link
@@ -25,12 +25,18 @@ GATEWAY_PROBE_SHARE, LAST_GATEWAY_PROBE = 0.03, 120.0
 GATEWAY_WAIT, LONGEST_GATEWAY_WAIT = 1.6, 10.0
 """A request that is given up before its gateway gives up would only hold up the next one."""
 NO_ROUTE, TARGET_SILENT = 10, 11
+LISTEN = 0.050
+"""The least time for which a read listens for a second reply, where one is feared."""
 DOUBLED_FOR = 10.0
 """How long a unit that answered twice is expected to do so again."""
 GLITCH = 2
 """So many bytes of noise are a driver turning round, and no sign of a late reply."""
 STALL = 0.100
 """A reply that seems to have begun so long after its timeout was only read late."""
+DRAIN_EVERY = 8
+"""A queue that went unnoticed in a slow unit would shift all its replies by one, for good."""
+OUTAGE = 0.3
+"""Two units that fall silent within so long have probably lost power, and more may have."""
 AFTER_WRITE = 5.0
 WARN_EVERY = 60.0
 
@@ -54,16 +60,25 @@ class Watch:
         self._last_request: Request | None = None  # that was answered
         self._last_answer_at = self._disturbed_at = -math.inf
         self._last_stray = b""
+        self._last_silent: tuple[Unit | None, float] = None, -math.inf
+        self._outage_until = -math.inf
         self._warned_at: dict[str, float] = {}
 
     # Before a try
 
-    def wait(self, unit: Unit, *, one_chance: bool = False) -> Wait:
+    def wait(self, unit: Unit, now: float, *, one_chance: bool = False) -> Wait:
         health = unit.health
         if unit.trial is not None and not self.behind_gateway:
             extra = health.allowance
             return Wait(min(unit.trial, LEAST_TIMEOUT) + extra, unit.trial + extra, True)
-        return health.wait(one_chance=one_chance, disturbed=self._disturbed_at > health.since)
+        disturbed, outage = self._disturbed_at > health.since, now < self._outage_until
+        return health.wait(one_chance=one_chance, disturbed=disturbed, outage=outage)
+
+    def first_listen(self, job: Job) -> float:
+        """How long the first read on a connection listens on after a reply. That may be an old one,
+        handed over before the request had even left."""
+        wire = (len(job.request.frame) + job.request.reply_size) * self._character
+        return wire + max(job.timeout, job.patience) if self._link.remote else max(wire, LISTEN)
 
     def gap(self, transfer: Transfer, staged: list[Request]) -> float:
         """The silence before a request. Once, after a unit's first reply, it is long enough to hear
@@ -95,7 +110,7 @@ class Watch:
         trusted = sure = True
         in_doubt = health.misses or sent < unit.guard.until or sent < unit.doubled_until
         if in_doubt and not self.behind_gateway:
-            trusted, sure = self._weigh(transfer, job, report)
+            trusted, sure = self._weigh(transfer, job, report, latency)
         # The core waits no longer than it was told, unless the host stood still meanwhile.
         if latency <= job.timeout + STALL or latency <= job.patience + STALL:
             if sure:
@@ -103,6 +118,8 @@ class Watch:
                 health.doublings, health.guess = 0, 0.0
             self._timed(unit, latency)
         unit.replies += 1
+        if unit.known_slow and unit.replies % DRAIN_EVERY == 0 and latency > self._link.late_window:
+            self._let_drain(unit, health.slowest, report.ended)
         self._last_request, self._last_answer_at = request, report.ended
         if health.misses:
             self._heard(unit, report.ended)
@@ -123,13 +140,21 @@ class Watch:
         if transfer.failures == 1 or transfer.oddity:  # it is named only if every try shows one
             transfer.oddity = oddities.explain(job.request, report.data, self._link.framing)
         if outcome is Outcome.TIMEOUT and unit.trial is None:
+            if not health.misses:
+                self._fell_silent(unit, report.ended)
             unit.advice = transfer.oddity or self._advice(unit, report)
             was_conclusive, asked = health.conclusive, self._request_end(job, report)
             health.missed(asked, report.ended, disturbed=self._disturbed_at > health.since)
-            if health.conclusive and not was_conclusive and health.fixed is None:
-                unit.guard.be_wary(report.ended + MEMORY)
+            if health.conclusive and not was_conclusive:
+                self.be_wary(unit, report.ended)
         if health.offline:
             self._put_off_probe(unit, report)
+
+    def be_wary(self, unit: Unit, now: float) -> None:
+        """The unit has let every wait pass, so it may be slower than anyone expected. A `timeout`
+        that the user set says that it is not."""
+        if unit.health.fixed is None and unit.trial is None:
+            unit.guard.be_wary(now + MEMORY)
 
     def give_up_on(self, unit: Unit, report: Report) -> None:
         """Take the unit offline."""
@@ -190,12 +215,15 @@ class Watch:
         began = next((e.ended for e in asked if e.ended > health.heard_at), health.heard_at)
         most = max(report.first - began, 0.0)
         self._timed(unit, least, most)
-        self._expect_more(unit, most, 1, report)
-        if most > self._link.late_window:  # new requests would only lengthen its queue
-            unit.ready_at = max(unit.ready_at, report.ended + HEADROOM * min(most, LONGEST_PEAK))
+        self._expect_more(unit, most, unit.guard.count_reply(asked), report)
+        if most > self._link.late_window:
+            self._let_drain(unit, most, report.ended)
         if len(asked) == 1:
             unit.measured(least, is_read=asked[0].request.is_read)
-        self._heard(unit, report.ended)
+        if health.offline and health.fixed is not None and least > health.timeout():
+            health.heard_at = report.ended  # it is there, but no try will ever hear it
+        else:
+            self._heard(unit, report.ended)
 
     def _orphan(self, unit: Unit, asked: Unanswered, report: Report) -> None:
         """The gateway took longer than we waited."""
@@ -204,6 +232,9 @@ class Watch:
             self.gateway_wait = max(self.gateway_wait, took)
             for each in self._units.values():
                 each.health.gateway_wait = self.gateway_wait
+            if unit.health.fixed is not None:
+                text = ": `timeout` is shorter than the gateway's own, so requests pile up in it"
+                self.warn(self._name, f"{text} and healthy units fail; remove it", report.ended)
         else:
             unit.health.own.add(report.first - asked.ended)
             self._heard(unit, report.ended)
@@ -215,7 +246,9 @@ class Watch:
 
     # What follows from these
 
-    def _weigh(self, transfer: Transfer, job: Job, report: Report) -> tuple[bool, bool]:
+    def _weigh(
+        self, transfer: Transfer, job: Job, report: Report, latency: float
+    ) -> tuple[bool, bool]:
         """For a unit with unanswered requests: whether the reply is surely to this transfer, and
         whether it is surely to this try. If not, the reply to this try may be still to come."""
         unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
@@ -230,13 +263,20 @@ class Watch:
             heard_at = unit.health.heard_at
             others = [entry for entry in guard.explain(report.data, sent) if entry.ended > heard_at]
         sure = trusted and not owed and not others
+        if transfer.is_probe:
+            prompt = not sure and latency <= max(REST, HEADROOM * (unit.health.own.latency or 0.0))
+            transfer.prompt_replies = transfer.prompt_replies + 1 if prompt else 0
+            if transfer.prompt_replies > 1:  # one can be a late reply by chance, but not two
+                guard.settle(transfer.serial)
+                return True, True
         if not sure or sent < unit.doubled_until:
             self._guard(transfer, job, report)
         if owed or others:
             most = report.first - max((owed or others)[0].ended, unit.health.heard_at)
             self._timed(unit, 0.0, most)
+            queued = guard.count_reply(owed or others)
             if owed:
-                self._expect_more(unit, most, len(owed), report)
+                self._expect_more(unit, most, min(queued, len(owed)), report)
             else:
                 guard.be_wary(report.ended + HEADROOM * most)
         elif sure:
@@ -245,8 +285,12 @@ class Watch:
 
     def _expect_more(self, unit: Unit, each: float, replies: int, report: Report) -> None:
         """So many replies may still be queued in the unit, and take up to so long `each`."""
-        unit.guard.extend(report.ended + HEADROOM * min(each * replies, LONGEST_PEAK))
+        unit.guard.extend(report.ended + HEADROOM * min(each, LONGEST_PEAK) * max(replies, 1))
         self._doubt_until = max(self._doubt_until, unit.guard.until)
+
+    def _let_drain(self, unit: Unit, each: float, now: float) -> None:
+        """Ask a slow unit nothing for as long as a reply takes, which shortens any queue in it."""
+        unit.ready_at = max(unit.ready_at, now + HEADROOM * min(each, LONGEST_PEAK))
 
     def _timed(self, unit: Unit, least: float, most: float = 0.0) -> None:
         """A reply took at `least` so long, and perhaps up to `most`."""
@@ -279,6 +323,12 @@ class Watch:
         unit.guard.add(Unanswered(transfer.serial, job.request, ended, until))
         self._doubt_until = max(self._doubt_until, until)
 
+    def _fell_silent(self, unit: Unit, now: float) -> None:
+        other, at = self._last_silent
+        if other is not unit and now < at + OUTAGE:
+            self._outage_until = now + OUTAGE
+        self._last_silent = unit, now
+
     def _put_off_probe(self, unit: Unit, report: Report) -> None:
         spacing, now = 0.0, report.ended
         if self.behind_gateway:
@@ -294,6 +344,8 @@ class Watch:
         """What to do about the unit's silence."""
         if self.behind_gateway and report.data[2:3] == bytes([TARGET_SILENT]):
             return f"the gateway heard nothing from it (exception {TARGET_SILENT}); {SILENT}"
+        if unit.late_replies and unit.health.slowest > (unit.health.fixed or math.inf):
+            return f"it has taken {unit.health.slowest:.2f} s to reply, so raise its `timeout`"
         if self._last_request is None and (mode := oddities.wrong_mode(self._link)):
             return f"{mode}; otherwise {SILENT}"
         if unit.written_at >= unit.health.heard_at > report.sent - AFTER_WRITE:

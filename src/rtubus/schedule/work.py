@@ -61,6 +61,7 @@ class Transfer(Work):
     strict = False  # an exception could not be trusted, so wait until one can
     suspect = False  # the unit seems to ignore this request alone
     busy_code: int | None = None  # an exception that may mean "absent", while that is checked
+    prompt_replies = 0  # in a row to a probe, each of which could be a late one to another request
     vouched = False  # the unit has just served a probe
 
     @property
@@ -71,18 +72,21 @@ class Transfer(Work):
         """When the late-reply guard lets it go. A read takes another length if that is at once."""
         guard, frame = self.unit.guard, self.frame
         until = guard.blocked_until(self.serial, self.request, strict=self.strict)
-        if until > now and frame is not None:
-            for longer in self.longer_frames():
+        if until > now and frame is not None and self.may_widen:
+            for longer in self._longer_frames(frame):
                 self.ask(longer)
                 if guard.blocked_until(self.serial, self.request, strict=self.strict) <= now:
                     return now
             self.ask(frame)
         return now if self.is_probe else until
 
-    def longer_frames(self) -> Iterator[Frame]:
-        """Reads of other lengths that would serve as well."""
-        if self.frame is not None and self.may_widen:
-            yield from self.unit.planner.longer(self.frame)
+    def _longer_frames(self, frame: Frame) -> Iterator[Frame]:
+        """Reads of other lengths that would serve as well, and add no address that may be bad."""
+        doubted = self.unit.holes.doubted(frame.function).difference(range(*frame.span))
+        for longer in self.unit.planner.longer(frame):
+            if not doubted.isdisjoint(range(*longer.span)):
+                return
+            yield longer
 
     def ask(self, frame: Frame) -> None:
         """Make it a read of `frame`."""
