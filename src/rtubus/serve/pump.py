@@ -3,6 +3,7 @@
 import selectors
 import socket
 import time
+from collections import deque
 from collections.abc import Callable
 
 import anyio
@@ -10,21 +11,33 @@ import anyio
 TURN = 0.002
 """However many clients have something to say, the lines get a turn of the loop after so long."""
 
+Step = Callable[[], bool]
+
 
 class _Watch:
-    def __init__(self, step: Callable[[], bool]) -> None:
-        self.step: Callable[[], bool] | None = step
+    def __init__(self, take: Step, answer: Step) -> None:
+        self.take, self.answer = take, answer
+        self.active = True
         self.done = anyio.Event()
         self.error: Exception | None = None
 
-    def end(self) -> None:
-        self.step = None
+    def do(self, step: Step) -> None:
+        try:
+            if not self.active or step():
+                return
+        except Exception as error:
+            self.error = error
+        self.active = False
         self.done.set()
 
 
 class Pump:
     """Waking a task for each request would cost several times what answering it from memory does,
-    so sockets stay in a selector of their own, and the loop watches only that."""
+    so sockets stay in a selector of their own, and the loop watches only that.
+
+    It takes the requests of all that are ready, and then answers them in one go. A local client or
+    proxy then has to be woken once, and not for each answer, which costs more than making one.
+    """
 
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
@@ -32,14 +45,15 @@ class Pump:
     def close(self) -> None:
         self._selector.close()
 
-    async def repeat(self, sock: socket.socket, step: Callable[[], bool]) -> None:
-        """Have `step` called whenever `sock` is readable, until it returns false or raises."""
-        watch = _Watch(step)
+    async def repeat(self, sock: socket.socket, take: Step, answer: Step) -> None:
+        """Have `take` and then `answer` called whenever `sock` is readable, until either returns
+        false or raises. No other task runs between the two."""
+        watch = _Watch(take, answer)
         self._selector.register(sock, selectors.EVENT_READ, watch)
         try:
             await watch.done.wait()
         finally:
-            watch.end()
+            watch.active = False
             self._selector.unregister(sock)
         if watch.error is not None:
             raise watch.error
@@ -47,19 +61,21 @@ class Pump:
     async def run(self) -> None:
         while True:
             await anyio.wait_readable(self._selector.fileno())
-            pause_at, served = time.monotonic() + TURN, True
-            while served:
-                served = False
-                for key, _ in self._selector.select(0):
+            pause_at = time.monotonic() + TURN
+            while ready := deque(
+                key.data for key, _ in self._selector.select(0) if key.data.active
+            ):
+                while ready:
                     if time.monotonic() > pause_at:
                         await anyio.lowlevel.checkpoint()
                         pause_at = time.monotonic() + TURN
-                    watch: _Watch = key.data
-                    try:
-                        if watch.step is not None and watch.step():
-                            served = True
-                        else:
-                            watch.end()
-                    except Exception as error:
-                        watch.error = error
-                        watch.end()
+                    _serve_some(ready, pause_at)
+
+
+def _serve_some(ready: deque[_Watch], until: float) -> None:
+    taken: list[_Watch] = []
+    while ready and (not taken or time.monotonic() < until):
+        taken.append(watch := ready.popleft())
+        watch.do(watch.take)
+    for watch in taken:
+        watch.do(watch.answer)

@@ -47,12 +47,16 @@ class Connection:
         self.scope = anyio.CancelScope()
         self.waiting_since: float | None = time.monotonic()
         """Since when the next move has been the client's."""
+        self.unsent = b""
         self._earliest = self._latest = time.monotonic()
 
     async def relay(self, most: int, take: Callable[[bytes], bool]) -> None:
         """Hand `take` what arrives until it returns false. It gets no bytes if the client has
-        finished. Other tasks always run first."""
+        finished. Other tasks always run first.
 
+        It answers by adding to `unsent`. This also ends if the client is behind with taking those
+        bytes, and then `flush` has the rest to send.
+        """
         backlog = self._peek() is not None
 
         def step() -> bool:
@@ -70,7 +74,7 @@ class Connection:
             return more
 
         self.waiting_since = time.monotonic()
-        await self._pump.repeat(self.socket, step)
+        await self._pump.repeat(self.socket, step, self._offer)
 
     def arrival(self) -> Arrival:
         """That of the bytes that were last handed over."""
@@ -97,12 +101,18 @@ class Connection:
         except BlockingIOError:
             return None
 
-    def offer(self, data: bytes) -> bytes:
-        """Send what can go at once, and return the rest."""
+    def _offer(self) -> bool:
+        """Whether all that was unsent could go at once."""
         try:
-            return data[self.socket.send(data) :] if data else b""
+            if self.unsent:
+                self.unsent = self.unsent[self.socket.send(self.unsent) :]
         except BlockingIOError:
-            return data
+            return False
+        return not self.unsent
+
+    async def flush(self) -> None:
+        data, self.unsent = self.unsent, b""
+        await self.send(data)
 
     async def send(self, data: bytes) -> None:
         """Waits only for a client that is behind. Raises `OSError` if it is gone or stalled."""

@@ -27,7 +27,7 @@ async def serve(gateway: Gateway, connection: Connection) -> None:
 class _Session:
     def __init__(self, gateway: Gateway, connection: Connection) -> None:
         self._gateway, self._connection = gateway, connection
-        self._received = self._unsent = b""
+        self._received = b""
         self._waiting: deque[tuple[int, int, bytes]] = deque()
         """The transaction, the unit identifier and the PDU of a request that needs the line, and
         of those behind it."""
@@ -38,8 +38,7 @@ class _Session:
         try:
             while not self._ended:
                 await connection.relay(BYTES_A_TURN, self._take)
-                await connection.send(self._unsent)
-                self._unsent = b""
+                await connection.flush()
                 await self._answer_waiting()
         finally:
             for _, number, pdu in self._waiting:
@@ -56,7 +55,7 @@ class _Session:
     def _take(self, data: bytes) -> bool:
         """Whether all was answered from memory, so that the session's task can sleep on."""
         self._ended = not data
-        data, start, replies = self._received + data, 0, b""
+        data, start = self._received + data, 0
         while len(data) - start >= HEADER.size:
             transaction, protocol, length, number = HEADER.unpack_from(data, start)
             if protocol != 0 or not 2 <= length <= LONGEST_PDU + 1:
@@ -69,9 +68,9 @@ class _Session:
             if self._waiting or (reply := self._gateway.recall(number, pdu)) is None:
                 self._waiting.append((transaction, number, pdu))
             else:
-                replies += _frame(transaction, number, reply)
-        self._received, self._unsent = data[start:], self._connection.offer(replies)
-        return not (self._ended or self._unsent or self._waiting)
+                self._connection.unsent += _frame(transaction, number, reply)
+        self._received = data[start:]
+        return not (self._ended or self._waiting)
 
 
 def _frame(transaction: int, number: int, pdu: bytes) -> bytes:

@@ -41,7 +41,6 @@ class _Session:
     def __init__(self, api: Api, connection: Connection) -> None:
         self._api, self._connection = api, connection
         self._parser = Parser(connection.peer)
-        self._unsent = b""
         self._finished = False
         self._answered_at = time.monotonic()
 
@@ -59,8 +58,7 @@ class _Session:
                 return
             with anyio.move_on_after(left):
                 await connection.relay(CHUNK, self._take)
-            await connection.send(self._unsent)
-            self._unsent = b""
+            await connection.flush()
             while parser.requests:
                 request = parser.requests.popleft()
                 if not await self._respond(request, await self._api.answer(request)):
@@ -83,14 +81,11 @@ class _Session:
         self._finished = not data
         parser.feed(data)
         while requests and (response := self._api.recall(requests[0])) is not None:
-            self._unsent += _whole(requests.popleft(), response)
+            self._connection.unsent += _whole(requests.popleft(), response)
             self._answered_at = time.monotonic()
         for request in requests:
             request.arrival = self._connection.arrival()
-        self._unsent = self._connection.offer(self._unsent)
-        return not (
-            requests or self._unsent or self._finished or parser.ended or parser.awaits_continue
-        )
+        return not (requests or self._finished or parser.ended or parser.awaits_continue)
 
     async def _respond(self, request: Request, response: Response) -> bool:
         """Whether the connection can be used again."""
