@@ -75,6 +75,13 @@ def test_a_pipelined_read_sees_the_write_before_it():
     assert [int.from_bytes(reply[2:]) for _, _, reply in replies[2::2]] == [101, 102, 103]
 
 
+def test_a_client_that_reads_without_pause_sees_each_write_of_another():
+    with gateway() as (service, writer), ModbusClient(service.gateways[0]) as reader:
+        for word in range(100, 110):
+            writer.ask(1, pdu(6, SETPOINT, word))
+            assert [reader.read(1, SETPOINT) for _ in range(3)] == [[word]] * 3
+
+
 def test_a_write_through_one_door_is_seen_through_the_others():
     with gateway() as (service, client):
         client.ask(1, pdu(6, SETPOINT, 120))

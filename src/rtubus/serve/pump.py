@@ -41,6 +41,8 @@ class Pump:
 
     def __init__(self) -> None:
         self._selector = selectors.DefaultSelector()
+        self.turn = 0
+        """Goes up whenever other tasks have run. Until then, no bus can have changed."""
 
     def close(self) -> None:
         self._selector.close()
@@ -61,15 +63,19 @@ class Pump:
     async def run(self) -> None:
         while True:
             await anyio.wait_readable(self._selector.fileno())
-            pause_at = time.monotonic() + TURN
+            pause_at = self._begin_turn()
             while ready := deque(
                 key.data for key, _ in self._selector.select(0) if key.data.active
             ):
                 while ready:
                     if time.monotonic() > pause_at:
                         await anyio.lowlevel.checkpoint()
-                        pause_at = time.monotonic() + TURN
+                        pause_at = self._begin_turn()
                     _serve_some(ready, pause_at)
+
+    def _begin_turn(self) -> float:
+        self.turn += 1
+        return time.monotonic() + TURN
 
 
 def _serve_some(ready: deque[_Watch], until: float) -> None:

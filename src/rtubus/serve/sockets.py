@@ -43,7 +43,7 @@ class Connection:
         sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_KEEPALIVE, 1)
         sock.setsockopt(socket.SOL_SOCKET, socket.SO_SNDBUF, SEND_BUFFER)
-        self.socket, self.peer, self._pump = sock, peer, pump
+        self.socket, self.peer, self.pump = sock, peer, pump
         self.scope = anyio.CancelScope()
         self.waiting_since: float | None = time.monotonic()
         """Since when the next move has been the client's."""
@@ -74,7 +74,7 @@ class Connection:
             return more
 
         self.waiting_since = time.monotonic()
-        await self._pump.repeat(self.socket, step, self._offer)
+        await self.pump.repeat(self.socket, step, self._offer)
 
     def arrival(self) -> Arrival:
         """That of the bytes that were last handed over."""

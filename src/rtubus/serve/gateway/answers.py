@@ -31,9 +31,19 @@ class Gateway:
     ) -> None:
         self._hub, self._targets, self._answers = hub, targets, answers
         self._max_age, self._writers = settings.max_age, settings.writers
+        self._turn: int | None = None
+        self._replies: dict[tuple[int, bytes], bytes] = {}
 
-    def recall(self, number: int, pdu: bytes) -> bytes | None:
-        """The reply to a request for the unit identifier `number`, unless that takes `ask`."""
+    def recall(self, number: int, pdu: bytes, turn: int | None = None) -> bytes | None:
+        """The reply to a request for the unit identifier `number`, unless that takes `ask`.
+
+        Within one `turn` of the pump, the same request gets the same reply without more work.
+        """
+        if turn is None or turn != self._turn:
+            self._turn, self._replies = turn, {}
+        elif reply := self._replies.get((number, pdu)):
+            self._answers["cache"] += 1
+            return reply
         function = pdu[0]
         if function not in READS:
             return None
@@ -47,7 +57,8 @@ class Gateway:
         if (values := units_of(bus).cached(unit, function, address, count, self._max_age)) is None:
             return None
         self._answers["cache"] += 1
-        return pdus.read_reply(function, values)
+        self._replies[number, pdu] = reply = pdus.read_reply(function, values)
+        return reply
 
     async def ask(self, number: int, pdu: bytes, arrival: Arrival, deadline: float) -> bytes:
         try:

@@ -55,7 +55,7 @@ class _Session:
     def _take(self, data: bytes) -> bool:
         """Whether all was answered from memory, so that the session's task can sleep on."""
         self._ended = not data
-        data, start = self._received + data, 0
+        data, start, turn = self._received + data, 0, self._connection.pump.turn
         while len(data) - start >= HEADER.size:
             transaction, protocol, length, number = HEADER.unpack_from(data, start)
             if protocol != 0 or not 2 <= length <= LONGEST_PDU + 1:
@@ -65,7 +65,7 @@ class _Session:
             if end > len(data):
                 break
             pdu, start = data[start + HEADER.size : end], end
-            if self._waiting or (reply := self._gateway.recall(number, pdu)) is None:
+            if self._waiting or (reply := self._gateway.recall(number, pdu, turn)) is None:
                 self._waiting.append((transaction, number, pdu))
             else:
                 self._connection.unsent += _frame(transaction, number, reply)
