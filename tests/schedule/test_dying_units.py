@@ -33,7 +33,7 @@ def offline(bus):
     return {unit.unit for unit in bus.statistics().units.values() if unit.state == "offline"}
 
 
-@pytest.mark.parametrize(("dying", "moment"), [(slice(0, 8), 1.9), (slice(0, 32, 4), 1.2)])
+@pytest.mark.parametrize(("dying", "moment"), [(slice(0, 8), 1.9), (slice(1, 25, 3), 1.7)])
 @virtual
 async def test_when_8_of_32_lose_power_the_others_are_still_read(dying, moment):
     line = controller_line(32, log=0)

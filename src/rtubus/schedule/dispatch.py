@@ -341,6 +341,9 @@ class Dispatcher:
             self._retries.refused(transfer, job, report, now)
             return
         self._retries.unanswered(transfer, job, report, now, self.port_error)
+        if unit.health.misses == 1 and self.watch.in_outage(now):
+            self._waiting.outage(now)
+            self.reorder = True  # the staged jobs are to get shorter waits
         if unit.health.misses:
             spent = report.ended - report.sent
             held = spent if self._protected == job.id else min(spent, job.timeout)

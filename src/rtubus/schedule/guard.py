@@ -8,6 +8,8 @@ from rtubus.wire.messages import Request
 
 MEMORY = 3.0
 """How long after its window an unanswered request still explains a stray reply."""
+LONGEST_QUEUE = 6
+"""The tries and probes that a unit gets before it is offline."""
 
 
 @dataclass(slots=True)
@@ -30,6 +32,8 @@ class Guard:
         self._wary_until = -math.inf
         self.until = -math.inf
         """From then on, nothing is blocked."""
+        self.drained_at = -math.inf
+        """When a reply last came that was surely to the newest request."""
 
     def add(self, entry: Unanswered) -> None:
         self._entries = [old for old in self._entries if old.until + MEMORY > entry.ended]
@@ -38,9 +42,9 @@ class Guard:
 
     def extend(self, until: float) -> None:
         """The unit is working through old requests, and may answer any of them up to `until`."""
-        for entry in self._entries:
+        for entry in self._maybe_queued():
             entry.until = max(entry.until, until)
-        self.until = max(self.until, until)
+            self.until = max(self.until, until)
 
     def be_wary(self, until: float) -> None:
         """The unit may be slower than anyone expected. Until then, or until it shows otherwise, an
@@ -88,7 +92,7 @@ class Guard:
             if not entry.answered:
                 entry.answered = True
                 break
-        return sum(not entry.answered for entry in self._entries)
+        return min(sum(not entry.answered for entry in self._maybe_queued()), LONGEST_QUEUE)
 
     def explain(self, reply: bytes, at: float) -> list[Unanswered]:
         """The requests that a stray reply could answer. They stay guarded all the same: a second
@@ -98,6 +102,9 @@ class Guard:
             for entry in self._entries
             if entry.ended < at < entry.until + MEMORY and could_answer(reply, entry.request)
         ]
+
+    def _maybe_queued(self) -> list[Unanswered]:
+        return [entry for entry in self._entries if entry.ended > self.drained_at]
 
     def _confusable(self, old: Request, new: Request, strict: bool = False) -> bool:
         if not old.is_read and not new.is_read:

@@ -15,6 +15,8 @@ CREDIT = 0.25
 MOST_DEBT = 2.0
 FIRST_CONTACT = 0.2
 """After a unit's first request, retries wait so long for other first requests to follow."""
+FIRST_SWEEP = 0.8
+"""When several units fall silent at once, retries wait so long for the others to be read."""
 
 
 class Waiting:
@@ -31,7 +33,7 @@ class Waiting:
         self.granted: dict[Unit, float] = {}  # with the time that was charged for that try
         self.due = math.inf
         """No later than when `advance` has something to do."""
-        self._solvent_at = -math.inf
+        self._solvent_at = self._outage_at = -math.inf
 
     def delay(self, work: Work, until: float) -> None:
         self._delayed.push(until, work)
@@ -101,6 +103,11 @@ class Waiting:
         self._solvent_at = -math.inf
         if self.benched:
             self.due = -math.inf
+
+    def outage(self, now: float) -> None:
+        if now > self._outage_at + MOST_DEBT:
+            self._outage_at = now
+            self._solvent_at = max(self._solvent_at, now + FIRST_SWEEP)
 
     def first_contact(self, now: float) -> None:
         self._solvent_at = max(self._solvent_at, now + FIRST_CONTACT)

@@ -80,6 +80,9 @@ class Watch:
         wire = (len(job.request.frame) + job.request.reply_size) * self._character
         return wire + max(job.timeout, job.patience) if self._link.remote else max(wire, LISTEN)
 
+    def in_outage(self, now: float) -> bool:
+        return now < self._outage_until
+
     def gap(self, transfer: Transfer, staged: list[Request]) -> float:
         """The silence before a request. Once, after a unit's first reply, it is long enough to hear
         a second device on the address, whose slower answer could pass for the next one."""
@@ -115,7 +118,7 @@ class Watch:
         if latency <= job.timeout + STALL or latency <= job.patience + STALL:
             if sure:
                 unit.measured(latency, is_read=request.is_read)
-                health.doublings, health.guess = 0, 0.0
+                health.doublings, health.guess, unit.guard.drained_at = 0, 0.0, report.ended
             self._timed(unit, latency)
         unit.replies += 1
         if unit.known_slow and unit.replies % DRAIN_EVERY == 0 and latency > self._link.late_window:
