@@ -1,4 +1,4 @@
-"""A small site on ptys, and a service that runs it in a thread of this process."""
+"""A small site, and a service that runs it in a thread of this process."""
 
 import json
 from contextlib import ExitStack, asynccontextmanager, contextmanager
@@ -9,7 +9,7 @@ from anyio.from_thread import start_blocking_portal
 from rtubus import open_plant
 from rtubus.serve.opening import open_service
 from rtubus.serve.settings import ControlSettings, ServiceSettings
-from rtubus.sim import Host, Line
+from rtubus.sim import Gateway, Host, Line
 from tests.support.cli import invoke
 from tests.support.controllers import Watched
 from tests.support.plants import bus, device, save
@@ -24,6 +24,7 @@ PACE = 921600
 def small_site(folder):
     """oven1 and oven2 on the bus `ovens`, with an undeclared unit 9, and room1 and room2 on `cold`.
 
+    The first is on a pty, and the second behind a Modbus TCP gateway.
     Gives the `plant` file, and by name the `sims`, `lines` and `ports`.
     """
     units = {"oven1": 1, "oven2": 2, "spare": 9, "room1": 1, "room2": 2}
@@ -36,7 +37,10 @@ def small_site(folder):
         "cold": Line([sims["room1"], sims["room2"]], baud=PACE),
     }
     with Host() as host:
-        ports = {name: host.pty(line).name for name, line in lines.items()}
+        ports = {
+            "ovens": host.pty(lines["ovens"]).name,
+            "cold": host.tcp(Gateway(lines["cold"], timeout=2)).name,
+        }
         rooms = device("1-2", profile="x34", name="room{unit}")
         plant = save(
             folder,
