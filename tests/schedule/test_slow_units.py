@@ -8,7 +8,7 @@ import trio
 
 import rtubus
 from rtubus import Priority
-from rtubus.sim import Line, RawDevice
+from rtubus.sim import Faults, Line, RawDevice
 from rtubus.wire.frames import seal
 from tests.support.lines import collect, controller_line, declare, plain_line, reads
 from tests.support.maps import line_of, profile_of
@@ -190,3 +190,32 @@ async def test_a_host_that_stood_still_does_not_take_its_units_for_slow(caplog):
         await anyio.sleep(0.1)
         unit = bus.statistics().units[1]
     assert (unit.timeout < 0.2, unit.reads.max < 0.03, caplog.messages) == (True, True, [])
+
+
+@virtual
+async def test_a_unit_a_little_slower_than_its_timeout_recovers_from_a_lossy_spell(tmp_path):
+    line, profile = slow_meter(tmp_path, 0.08, False)
+    line.faults = Faults({"lost_reply": 0.2}, seed=1)
+    async with (
+        rtubus.open_bus(line, timeout=0.05) as bus,
+        bus.poll(bus.device(1, profile), ["a", "b"], every=1) as stream,
+    ):
+        await collect(stream, 100)
+        line.faults.stop()
+        readings = await collect(stream, 60)
+    good = [reading for reading in readings if reading.quality == "good"]
+    assert all(reading.value == RIGHT[reading.point] for reading in good)
+    assert min(sum(reading.point == point for reading in good) for point in RIGHT) >= 25
+
+
+@virtual
+async def test_a_call_is_not_starved_by_the_guard_that_an_urgent_poll_keeps_renewing(tmp_path):
+    line, profile = slow_meter(tmp_path, 0.005, False)
+    line.faults = Faults({"lost_reply": 0.1}, seed=1)
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile)
+        async with bus.poll(meter, ["a"], every=0, priority=Priority.URGENT):
+            for _ in range(5):
+                await anyio.sleep(1)
+                with anyio.fail_after(5):
+                    assert (await meter.read("b")).value == 8

@@ -25,8 +25,6 @@ STAGED_TIME = 0.220
 line full while Python is busy."""
 SHORT_TRY = 0.130
 """On an idle line, a doubtful unit may have a try of this length even if a poll is nearly due."""
-OLDEST_EVERY = 4
-"""Of the turns of a unit that pauses, one in so many goes to its oldest work of any priority."""
 
 
 @dataclass(frozen=True)
@@ -115,7 +113,7 @@ class Dispatcher:
         count = len(self._staged)
         if count >= MAX_JOBS or (count >= 2 and self._staged_time >= STAGED_TIME):
             return False
-        lanes = self._lanes.waiting() if self._lanes.used else ()
+        lanes = self._lanes.waiting() if self._lanes.used else []
         return bool(lanes) and (not self._protected or lanes[0] == URGENT_CALLS)
 
     def barred(self, unit: Unit, now: float) -> Error | None:
@@ -163,9 +161,8 @@ class Dispatcher:
         self._waiting.release_all()
         self.fill(lambda job: None, now)
 
-    def _resume(self, work: Work, oldest: bool) -> None:
-        unit = work.unit
-        if oldest and unit.pause and unit.requests % OLDEST_EVERY == 0 and work.lane:
+    def _resume(self, work: Work, first: bool) -> None:
+        if first and work.lane != URGENT_CALLS:
             self._lanes.push(URGENT_CALLS, LAST_IN_LANE, work)
         else:
             self.submit(work)
@@ -184,7 +181,7 @@ class Dispatcher:
             transfer = work.open(now) if self._may_go(work, now) else None
             if transfer and (now >= transfer.unit.guard.until or self._passes_guard(transfer, now)):
                 add(self._stage(transfer, now))
-                stirred = stirred or transfer.holds_unit
+                stirred, work.delays = stirred or transfer.holds_unit, 0
             else:
                 stirred = True
         return stirred

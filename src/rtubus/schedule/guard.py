@@ -29,22 +29,23 @@ class Guard:
         self._numbered = numbered
         self._entries: list[Unanswered] = []
         self._wary_of: list[Request] = []
-        self._wary_until = -math.inf
+        self._wary_until = self._queue_until = self._queue_seen_at = -math.inf
         self.until = -math.inf
         """From then on, nothing is blocked."""
         self.drained_at = -math.inf
-        """When a reply last came that was surely to the newest request."""
+        """No request from before this time is still queued in the unit."""
 
     def add(self, entry: Unanswered) -> None:
-        self._entries = [old for old in self._entries if old.until + MEMORY > entry.ended]
+        if entry.ended > self._queue_until:  # what was queued has had its time
+            self.drained_at = max(self.drained_at, self._queue_seen_at)
+        self._entries = [old for old in self._entries if self._until(old) + MEMORY > entry.ended]
         self._entries.append(entry)
         self.until = max(self.until, entry.until)
 
-    def extend(self, until: float) -> None:
+    def expect_queue(self, now: float, until: float) -> None:
         """The unit is working through old requests, and may answer any of them up to `until`."""
-        for entry in self._maybe_queued():
-            entry.until = max(entry.until, until)
-            self.until = max(self.until, until)
+        self._queue_seen_at, self._queue_until = now, until
+        self._update()
 
     def be_wary(self, until: float) -> None:
         """The unit may be slower than anyone expected. Until then, or until it shows otherwise, an
@@ -65,12 +66,13 @@ class Guard:
         """The unit has shown that it answers promptly, and has answered every try of `owner`."""
         self._entries = [entry for entry in self._entries if entry.owner != owner]
         self._wary_of, self._wary_until = [], -math.inf
-        self.until = max((entry.until for entry in self._entries), default=-math.inf)
+        self._queue_until = -math.inf
+        self._update()
 
     def blocked_until(self, owner: int, request: Request, *, strict: bool = False) -> float:
         """When `request` may go. If `strict`, not even an exception reply may be in doubt."""
         times = [
-            entry.until
+            self._until(entry)
             for entry in self._entries
             if entry.owner != owner and self._confusable(entry.request, request, strict)
         ]
@@ -79,12 +81,12 @@ class Guard:
         return max(times, default=-math.inf)
 
     def writes_blocked_until(self) -> float:
-        writes = (entry.until for entry in self._entries if not entry.request.is_read)
+        writes = (self._until(entry) for entry in self._entries if not entry.request.is_read)
         return max(writes, default=-math.inf)
 
     def owed(self, owner: int, at: float) -> list[Unanswered]:
         """The earlier tries of this transfer that could still be answered at `at`."""
-        return [entry for entry in self._entries if entry.owner == owner and entry.until > at]
+        return [each for each in self._entries if each.owner == owner and self._until(each) > at]
 
     def count_reply(self, candidates: list[Unanswered]) -> int:
         """Reckon a reply to the oldest of them, and give how many replies may still come."""
@@ -92,7 +94,8 @@ class Guard:
             if not entry.answered:
                 entry.answered = True
                 break
-        return min(sum(not entry.answered for entry in self._maybe_queued()), LONGEST_QUEUE)
+        queued = (entry.ended > self.drained_at and not entry.answered for entry in self._entries)
+        return min(sum(queued), LONGEST_QUEUE)
 
     def explain(self, reply: bytes, at: float) -> list[Unanswered]:
         """The requests that a stray reply could answer. They stay guarded all the same: a second
@@ -100,11 +103,14 @@ class Guard:
         return [
             entry
             for entry in self._entries
-            if entry.ended < at < entry.until + MEMORY and could_answer(reply, entry.request)
+            if entry.ended < at < self._until(entry) + MEMORY and could_answer(reply, entry.request)
         ]
 
-    def _maybe_queued(self) -> list[Unanswered]:
-        return [entry for entry in self._entries if entry.ended > self.drained_at]
+    def _until(self, entry: Unanswered) -> float:
+        return max(entry.until, self._queue_until) if entry.ended > self.drained_at else entry.until
+
+    def _update(self) -> None:
+        self.until = max([self._wary_until, *map(self._until, self._entries)])
 
     def _confusable(self, old: Request, new: Request, strict: bool = False) -> bool:
         if not old.is_read and not new.is_read:

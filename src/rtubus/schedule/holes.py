@@ -81,6 +81,22 @@ class Holes:
             for (function, span), entry in self._entries.items()
         )
 
+    def answered_late(self, function: int, address: int, now: float) -> None:
+        """The unit does not ignore the read that starts at `address`: it is only slow."""
+        if self.any:
+            self._silences = {
+                needs: each
+                for needs, each in self._silences.items()
+                if (each.frame.function, each.frame.span.start) != (function, address)
+            }
+            self._entries = {
+                ban: entry
+                for ban, entry in self._entries.items()
+                if not isinstance(entry.error, Ignored)
+                or (ban[0], (entry.origin or ban[1]).start) != (function, address)
+            }
+            self._changed(now)
+
     def doubted(self, function: int) -> set[int]:
         """The addresses of requests that have gone unanswered, and not been answered since."""
         frames = (each.frame for each in self._silences.values())

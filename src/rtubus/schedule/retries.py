@@ -57,7 +57,8 @@ class Retries:
                     return
         if health.conclusive and not health.offline:
             self._watch.give_up_on(unit, report)
-        if transfer.outcome is Outcome.MISMATCH and not transfer.request.is_read:
+        odd = transfer.outcome is Outcome.MISMATCH or transfer.oddity
+        if odd and not transfer.request.is_read:
             transfer.odd_ack = True  # the device has acted on it, and would on a second one
         if transfer.busy_code is not None and transfer.outcome is Outcome.EXCEPTION:
             self._wait_until_ready(transfer, transfer.busy_code, now)  # its probe was lost

@@ -13,6 +13,10 @@ SHARE = 0.4
 CREDIT = 0.25
 """How much time the budget saves up, so that one lost reply is tried again at once."""
 MOST_DEBT = 2.0
+MOST_DELAYS = 2
+"""Work that has lost its turn so often goes first when it may, one for each unit."""
+OLDEST_EVERY = 4
+"""Of the turns of a unit that pauses, one in so many goes to its oldest work of any priority."""
 FIRST_CONTACT = 0.2
 """After a unit's first request, retries wait so long for other first requests to follow."""
 FIRST_SWEEP = 0.8
@@ -24,7 +28,7 @@ class Waiting:
     or until the budget gives its doubtful unit a try (`bench`). Then `resume` gets it back."""
 
     def __init__(self, resume: Callable[[Work, bool], None]) -> None:
-        """`resume` is also told whether this work has waited longest of its unit's."""
+        """`resume` is also told whether the work is to go first, as it would starve otherwise."""
         self._resume = resume
         self._delayed: Heap[Work] = Heap()
         self._parked: defaultdict[Unit, Heap[Work]] = defaultdict(Heap)
@@ -36,6 +40,7 @@ class Waiting:
         self._solvent_at = self._outage_at = -math.inf
 
     def delay(self, work: Work, until: float) -> None:
+        work.delays += 1
         self._delayed.push(until, work)
         self.due = min(self.due, until)
 
@@ -55,7 +60,8 @@ class Waiting:
 
     def release(self, unit: Unit) -> None:
         self.benched.pop(unit, None)
-        parked, first = self._parked.pop(unit, None), True
+        parked = self._parked.pop(unit, None)
+        first = unit.pause > 0 and unit.requests % OLDEST_EVERY == 0
         while parked is not None and parked.first_key() < math.inf:
             self._resume(parked.pop(), first)
             first = False
@@ -67,8 +73,12 @@ class Waiting:
             self.release(unit)
 
     def advance(self, now: float, cost_of: Callable[[Unit, float], float]) -> None:
+        served: set[Unit] = set()
         while self._delayed.first_key() <= now:
-            self._resume(self._delayed.pop(), False)
+            work = self._delayed.pop()
+            if first := work.delays >= MOST_DELAYS and work.unit not in served:
+                served.add(work.unit)
+            self._resume(work, first)
         while self._resting.first_key() <= now:
             self.release(self._resting.pop())
         while now >= self._solvent_at and (unit := self.next_benched()) is not None:

@@ -6,7 +6,14 @@ from collections.abc import Callable, Mapping
 
 from rtubus.schedule.diagnosis import BABBLING, SECOND_MASTER, SILENT, UNROUTED
 from rtubus.schedule.guard import MEMORY, Unanswered, could_answer
-from rtubus.schedule.health import HEADROOM, LAST_PROBE, LEAST_TIMEOUT, LONGEST_PEAK, Wait
+from rtubus.schedule.health import (
+    HEADROOM,
+    LAST_PROBE,
+    LEAST_TIMEOUT,
+    LONGEST_PEAK,
+    MISSES_TO_OFFLINE,
+    Wait,
+)
 from rtubus.schedule.meter import BUSY_LINE, Meter
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer
@@ -218,12 +225,18 @@ class Watch:
         began = next((e.ended for e in asked if e.ended > health.heard_at), health.heard_at)
         most = max(report.first - began, 0.0)
         self._timed(unit, least, most)
+        for each in asked:
+            unit.holes.answered_late(each.request.function, each.request.address, report.ended)
         self._expect_more(unit, most, unit.guard.count_reply(asked), report)
         if most > self._link.late_window:
             self._let_drain(unit, most, report.ended)
         if len(asked) == 1:
             unit.measured(least, is_read=asked[0].request.is_read)
-        if health.offline and health.fixed is not None and least > health.timeout():
+        if (
+            health.offline
+            and health.fixed is not None
+            and least > MISSES_TO_OFFLINE * health.timeout()
+        ):
             health.heard_at = report.ended  # it is there, but no try will ever hear it
         else:
             self._heard(unit, report.ended)
@@ -288,7 +301,8 @@ class Watch:
 
     def _expect_more(self, unit: Unit, each: float, replies: int, report: Report) -> None:
         """So many replies may still be queued in the unit, and take up to so long `each`."""
-        unit.guard.extend(report.ended + HEADROOM * min(each, LONGEST_PEAK) * max(replies, 1))
+        takes = HEADROOM * min(each, LONGEST_PEAK) * max(replies, 1)
+        unit.guard.expect_queue(report.ended, report.ended + takes)
         self._doubt_until = max(self._doubt_until, unit.guard.until)
 
     def _let_drain(self, unit: Unit, each: float, now: float) -> None:

@@ -14,11 +14,11 @@ from rtubus.wire.messages import Request, read_request
 class Work(ABC):
     """Waits for a turn in `lane`, in order of `key`."""
 
-    __slots__ = ("key", "lane", "order", "ticket", "unit")
+    __slots__ = ("delays", "key", "lane", "order", "ticket", "unit")
 
     def __init__(self, unit: Unit, lane: int, key: float) -> None:
         self.unit, self.lane, self.key = unit, lane, key
-        self.ticket, self.order = 0, next_number()
+        self.ticket, self.order, self.delays = 0, next_number(), 0
 
     @abstractmethod
     def open(self, now: float) -> "Transfer | None":
