@@ -118,3 +118,20 @@ async def test_a_device_has_as_many_series_as_the_manual_says(detail, series):
     families = Counter(line.partition("{")[0] for line in text.splitlines() if "device=" in line)
     assert families.total() == series, families
     assert 'rtubus_bus_offline_devices{bus="ovens"} 0' in text
+
+
+@virtual
+async def test_a_device_that_refuses_every_polled_point_does_not_look_well():
+    def prepare(sims, lines):
+        sims["room1"].bad_addresses = {0x200: 2}
+        sims["room2"].bad_addresses = dict.fromkeys(range(0x200, 0x240), 2)
+
+    async with virtual_service(COLD, prepare=prepare) as service:
+        await anyio.sleep(5)
+        health, overview = await service.get("/health"), await service.get("/api/overview")
+        assert (health["status"], health["buses"][0]["unreadable"]) == ("degraded", ["room2"])
+        assert overview["faults"] == 1
+        assert overview["devices"][0]["troubles"][0]["title"] == "No values"
+        service.sims["room2"].bad_addresses = {}
+        await anyio.sleep(65)
+        assert (await service.get("/health"))["status"] == "ok"

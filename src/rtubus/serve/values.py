@@ -18,6 +18,7 @@ OVERDUE_PERIODS, OVERDUE_GRACE = 3, 10.0
 FEED_SIZE = 10_000
 
 _OFFLINE = Quality.OFFLINE  # looking a member up in its enum is slow
+_UNREAD = (Quality.UNAVAILABLE, Quality.ERROR)
 
 
 @dataclass(slots=True)  # never changed, but a frozen one costs five times as much to build
@@ -111,6 +112,14 @@ class Station:
         """Its own active alarms, as far as they are polled."""
         entries = (self.entries[name] for name in self.alarm_points if name in self.entries)
         return list(dict.fromkeys(alarm for entry in entries for alarm in entry.alarms()))
+
+    def is_unreadable(self) -> bool:
+        """Whether it is not offline, and yet no polled point could be read."""
+        entries = map(self.entries.get, self.periods)
+        return bool(self.periods) and all(
+            entry and entry.reading.raw is None and entry.reading.quality in _UNREAD
+            for entry in entries
+        )
 
     def outdated(self) -> list[str]:
         """The polled points that have not been read since the last write."""

@@ -34,6 +34,8 @@ def of_values(station: Station, now: float) -> list[Trouble]:
             stale.append(entry.reading.point)
     if bad:
         found.append(Trouble(FAULT, "Bad value", ", ".join(bad)))
+    elif station.is_unreadable():
+        found.append(Trouble(FAULT, "No values", "it refuses every polled point"))
     if stale:
         found.append(Trouble(2, "Stale", f"no current reading of {', '.join(stale)}"))
     return found

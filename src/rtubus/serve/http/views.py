@@ -83,6 +83,9 @@ def health(hub: Hub) -> Json:
                 for each in hub.stations_on(name).values()
                 if each.device.state == "offline"
             ],
+            "unreadable": [
+                each.name for each in hub.stations_on(name).values() if each.is_unreadable()
+            ],
         }
         for name, bus in hub.lines().items()
     ]
@@ -91,7 +94,7 @@ def health(hub: Hub) -> Json:
         status = "down"
     elif (
         offline
-        or any(bus["overloaded"] or not bus["connected"] for bus in buses)
+        or any(bus["overloaded"] or bus["unreadable"] or not bus["connected"] for bus in buses)
         or any(each["problem"] is not None for each in others)
     ):
         status = "degraded"
