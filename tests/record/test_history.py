@@ -74,6 +74,13 @@ def test_readings_keep_their_order_through_pages_and_clock_steps(path, limit, ne
         assert rows == wanted[:: -1 if newest_first else 1]
 
 
+@pytest.mark.parametrize("kind", ["clock", "crash"])
+@pytest.mark.parametrize("later", [[], [reading(-3600, 9)]])
+def test_a_steady_value_counts_up_to_the_moment_when_the_clock_was_set_back(path, kind, later):
+    fill(path, [reading(0, 2), event(90, kind), *later], end=-3590)
+    assert summary(path, since=NOON) == [(0, 2, 2, 2, 60), (60, 2, 2, 2, 30)]
+
+
 def test_a_mean_is_weighted_by_how_long_each_value_stood(path):
     fill(path, [reading(0, 2), *(reading(54 + n, 22 + n % 2 * 20) for n in range(6))], end=150)
     assert summary(path) == [(0, 2, 5, 42, 60), (60, 42, 42, 42, 60), (120, 42, 42, 42, 30)]

@@ -45,22 +45,24 @@ class Summary:
         gap_seqs = [seq for seq, _ in gaps]
         last: list[Any] | None = None
 
-        def close(row: list[Any], end: int) -> None:
+        def close(row: list[Any], next_seq: int, end: int) -> None:
             value, _ = decode(row[3], row[4])
             if isinstance(value, int | float):
-                self._add(row[2], min(end, gaps[bisect_left(gap_seqs, row[0])][1]), value)
+                seq, gap = gaps[bisect_left(gap_seqs, row[0])]
+                # What follows a gap may bear the time of a clock that was set back.
+                self._add(row[2], gap if seq < next_seq else min(end, gap), value)
 
         for rows in self._rows(snapshot, point):
             self.rows_read += len(rows)
             for row in rows:
                 if last is not None:
-                    close(last, row[2])
+                    close(last, row[0], row[2])
                 last = row
             if self.rows_read >= WORK and len(self._sums) > 1:
                 self._most = min(self._most, len(self._sums) - 1)
             self._trim()
         if last is not None:
-            close(last, snapshot.time)
+            close(last, LAST, snapshot.time)
             self._trim()
         return [_interval(start, names, sums) for start, sums in sorted(self._sums.items())]
 
