@@ -4,7 +4,7 @@ import math
 import os
 import time
 from collections.abc import Awaitable, Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any, TypeVar
 
 import anyio
@@ -218,10 +218,22 @@ class Hub:
                 self._refresher.add(station)
 
     def log_write(
-        self, interface: str, source: str, what: str, outcome: WriteResult | Error
+        self,
+        interface: str,
+        source: str,
+        what: str,
+        outcome: WriteResult | Error,
+        *,
+        device: str = "",
+        point: str | None = None,
+        value: Value | None = None,
     ) -> None:
         """For a write that is refused before it gets as far as `writing`."""
-        self.writes.ended(Attempt(interface, source, what), outcome)
+        station = self.stations.get(device)
+        if station is not None and point is not None:
+            with suppress(ConfigError):
+                point = station.key(point)
+        self.writes.ended(Attempt(interface, source, what, station, point, value), outcome)
 
     def _tell_write(self, write: WriteReport) -> None:
         for observer in self._observers:

@@ -2,7 +2,9 @@ import json
 import time
 from contextlib import ExitStack
 
+from rtubus.record import History, Query
 from rtubus.serve.mqtt import connection
+from rtubus.serve.settings import RecordSettings
 from tests.support.brokers import OVENS, Relay, polled, values
 from tests.support.lines import writes
 from tests.support.service import bus, device, eventually, serving
@@ -106,6 +108,21 @@ def test_a_command_that_a_stalled_link_held_past_its_deadline_is_not_written(bro
         assert len(writes(service.lines["ovens"])) == 1
     outcomes = {each["id"]: each.get("error") or each["result"] for each in payloads(RESULT)}
     assert outcomes == dict(enumerate(["expired"] * 2 + ["invalid_value"] * 3 + ["written"]))
+
+
+def test_a_refused_command_is_among_the_events_of_its_device(broker, tmp_path):
+    record = RecordSettings(path=tmp_path / "record.db")
+    with (
+        broker.watch() as payloads,
+        serving(OVENS, mqtt=broker.settings(), record=record, allow_writes=True) as service,
+    ):
+        eventually(lambda: values(payloads))
+        broker.publish(SET, '{"value": 50, "deadline": "2001-01-01T00:00Z"}')
+        eventually(lambda: payloads(RESULT))
+        assert service.client.put("/api/devices/oven/values/setpoint", json=60).status_code == 401
+    events = History(record.path).events(Query(devices=("oven",), points=("setpoint",))).rows
+    found = [(e.detail["outcome"], e.detail["value"]) for e in events if e.kind == "write"]
+    assert found == [("expired", 50), ("read_only", None)]
 
 
 def test_without_a_deadline_a_command_does_not_outlast_the_keepalive(broker, monkeypatch, caplog):

@@ -224,7 +224,14 @@ class Api:
         return Response(to_json({**label, "result": result}))
 
     def _log_refusal(self, request: Request, device: str, point: str, error: Error) -> None:
-        self._hub.log_write("http", str(request.peer), f"{device!r:.100} {point!r:.100}", error)
+        self._hub.log_write(
+            "http",
+            str(request.peer),
+            f"{device!r:.100} {point!r:.100}",
+            error,
+            device=device,
+            point=point,
+        )
 
 
 async def _fixed(response: Response, request: Request) -> Response:

@@ -126,7 +126,8 @@ class Orders:
                 unknown = OutcomeUnknown("the service stopped, and it may have been sent")
                 self._answer(first.sender, describe(unknown))
                 for order in rest:
-                    self._refuse(order.sender, PortLost("the service stopped before its turn"))
+                    stopped = PortLost("the service stopped before its turn")
+                    self._refuse(order.sender, stopped, order.command)
                 raise
             orders.popleft()
 
@@ -140,7 +141,7 @@ class Orders:
             if now >= arrived + PATIENCE:
                 raise Overloaded(f"it found no turn in {PATIENCE:g} s")
         except Error as error:
-            self._refuse(sender, error)
+            self._refuse(sender, error, command)
             return
         outcome = describe(OutcomeUnknown("its deadline came: it was sent before that, or never"))
         with anyio.CancelScope(deadline=deadline):  # cancelling withdraws a write that is unsent
@@ -151,8 +152,13 @@ class Orders:
                 outcome = describe(error)
         self._answer(sender, outcome)
 
-    def _refuse(self, sender: Sender, error: Error) -> None:
-        self._hub.log_write("mqtt", repr(sender.topic), "a command", error)
+    def _refuse(self, sender: Sender, error: Error, command: Command | None = None) -> None:
+        device, point = names_in(sender.topic)
+        value = None if command is None else command.value
+        what = "a command" if command is None else f"{device} {point!r:.100} = {value!r:.100}"
+        self._hub.log_write(
+            "mqtt", repr(sender.topic), what, error, device=device, point=point, value=value
+        )
         self._answer(sender, describe(error))
 
     def _answer(self, sender: Sender, outcome: dict[str, Any]) -> None:
