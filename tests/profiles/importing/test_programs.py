@@ -169,3 +169,15 @@ def test_yaml_without_its_library_says_what_to_install(imported, sample, monkeyp
     monkeypatch.setitem(sys.modules, "yaml", None)
     with pytest.raises(ConfigError, match=r"pip install 'rtubus\[yaml\]'"):
         imported(sample("home_assistant.yaml"))
+
+
+@pytest.mark.parametrize("key", ["reverse_order: true", "register_type: input", "scal: 0.1"])
+def test_a_home_assistant_sensor_with_an_unknown_key_is_left_out(imported, key):
+    found = imported(f"sensors:\n- {{name: a, address: 1}}\n- {{name: b, address: 2, {key}}}")
+    assert list(found.profile.points) == ["a"]
+    assert found.left_out[0].startswith(f"line 3: b: the key '{key.partition(':')[0]}'")
+
+
+def test_telegrafs_processors_are_pointed_out(imported):
+    text = '[[inputs.modbus]]\ncoils = [{name = "a", address = [0]}]\n[[processors.scale]]'
+    assert "processors" in imported(text).assumed

@@ -314,3 +314,47 @@ def test_a_code_page_is_assumed_aloud_or_given(imported):
 def test_what_is_no_usable_table_is_refused(imported, text, message):
     with pytest.raises(ConfigError, match=message):
         imported(text)
+
+
+def test_a_coil_0_does_not_make_wire_addresses_of_references(imported):
+    with pytest.raises(ConfigError, match="reference if it is holding address 0"):
+        imported("Address,Name\n0,run\n30001,temperature\n40001,setpoint")
+
+
+def test_a_reference_of_40000_is_pointed_out_as_shifting_the_others(imported):
+    found = imported("Address,Name\n40000,a\n40001,b", addresses="reference")
+    assert "although the list has 40000" in found.assumed
+
+
+@pytest.mark.parametrize(
+    "title", ["Analog values (FC04)", "Function code 0x04", "Measurements 3xxxx", "Input regs"]
+)
+def test_a_title_ends_the_table_of_the_title_before(imported, title):
+    found = imported(f"Holding registers\nAddress,Name\n0,a\n{title}\n1,b")
+    assert (found.place("a"), found.place("b")) == (("holding", 0), ("input", 1))
+
+
+@pytest.mark.parametrize(
+    "note", ["in tenths", "divide by 100", "1 decimal", "10x", "0.5 per bit", "235 = 23.5 °C"]
+)
+def test_a_factor_in_words_is_pointed_out(imported, note):
+    (remark,) = imported(f"Address,Name,Notes\n0,a,{note}\n1,b,0 = off").left_out
+    assert remark.startswith("line 2") and "add `scale`" in remark
+
+
+def test_short_headers_of_a_scale(imported):
+    assert imported("Address,Name,Res.\n0,a,0.1").value("a", "0019") == 2.5
+    assert imported("Address,Name,Times\n0,a,100", factors="divide").value("a", "0019") == 0.25
+
+
+@pytest.mark.parametrize("pair", [("Power H", "Power L"), ("E (low word)", "E (high word)")])
+def test_rows_that_may_be_halves_of_one_number_are_pointed_out(imported, pair):
+    text = "Address,Name\n0,{}\n{},{}"
+    assert "halves" in imported(text.format(pair[0], 1, pair[1])).assumed
+    assert "halves" not in imported(text.format(pair[0], 2, pair[1])).assumed
+
+
+def test_a_word_order_in_a_title_is_pointed_out(imported):
+    text = "Long values are sent low word first\nAddress,Name,Type\n0,a,U32"
+    assert "'low word' in line 1" in imported(text).assumed
+    assert "line 1" not in imported(text, word_order="little").assumed

@@ -11,6 +11,7 @@ from rtubus.profiles.importing.sheet import Row
 from rtubus.profiles.values import Table
 
 _PREFIXES = {0: Table.COIL, 1: Table.DISCRETE, 3: Table.INPUT, 4: Table.HOLDING}
+_FIRST_REFERENCES = (10_001, 30_001, 40_001)
 _MARKED_HEX = re.compile(r"(?:0x|\$|&h|16#)([\da-f]{1,8})|([\da-f]{1,8}) ?h")
 _SAID = {
     "wire": r"\b(pdu|wire|protocol|(0|zero) based|base 0)\b",
@@ -132,6 +133,12 @@ class Addresses:
         else:
             self._numbers = high if counting == "reference" else low
             self._counting = counting or self._evident(low, columns)
+        zeros = {30_000, 40_000, 300_000, 400_000} & set(self._numbers.by_line.values())
+        if zeros and self._counting == "reference":
+            listing.assume(
+                f"{min(zeros) + 1} is the first register, although the list has {min(zeros)}. If "
+                "that is the first, every point reads the register before its own."
+            )
         if self._numbers.bare_hex and not self._numbers.says_hex:
             listing.assume("The addresses are hexadecimal, as some have the letters A to F.")
         elif self._numbers.padded and not self._numbers.bare_hex and len(columns) == 1:
@@ -142,7 +149,9 @@ class Addresses:
         for counting, pattern in _SAID.items():
             if re.search(pattern, numbers.column.words):
                 return counting
-        if not found or (0 in found and max(found) <= 0xFFFF):
+        # Some lists count their coils from 0, and give references for the other tables.
+        firsts = {n for n in found if n in _FIRST_REFERENCES and not isinstance(n, Hex)}
+        if not found or (0 in found and max(found) <= 0xFFFF and not firsts):
             return "wire"
         if min(found) > 0xFFFF:
             return "reference"
@@ -152,7 +161,7 @@ class Addresses:
                 "If they count from 1, give --addresses one-based."
             )
             return "wire"
-        number = found[0]
+        number = max(firsts, default=0) or next(filter(None, found))
         choices = [
             f"wire if {number} is sent as it stands",
             f"one-based if it is sent as {number - 1}",

@@ -22,9 +22,9 @@ _HEADERS = {
     "decimals": r"\bdecimals\b|\bdecimal (places|points?)|nachkomma|^dp$",
     "divisor": r"\b(divisor|divider|divide|division|teiler)\b",
     "formula": r"\b(formula|transform|conversion|calculation|equation|formel|umrechnung)\b",
-    "step": r"\b(resolution|auflosung)\b",
+    "step": r"\b(resolution|auflosung)\b|^res$",
     "factor": r"\b(factor|scale|scalefactor|scaling|gain|multiplier|mult|coefficient|ratio|sf"
-    r"|faktor|skalierung|facteur|escala)\b",
+    r"|faktor|skalierung|facteur|escala)\b|^times$",
     "writable": r"^(is )?(write?able|write|schreibbar)$",
     "read_only": r"^read ?only$",
     "access": r"\b(access|r ?w|read write|permissions?|zugriff|acces|action)\b|^(mode|attribute)$",

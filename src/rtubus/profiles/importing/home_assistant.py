@@ -28,6 +28,11 @@ _TYPES = {f"{f}{n}": f"{f}{n}" for f in ("int", "uint", "float") for n in (16, 3
 _TYPES |= {"string": "text", "custom": "custom"}
 _MODES = ("hvac_mode", "hvac_action", "fan_mode", "swing_mode")
 _MODE_PREFIX = re.compile("^(swing_mode_state|state_fan|state|action)_")
+_SENSOR_KEYS = re.compile(
+    "name|unique_id|icon|(device|state)_class|scan_interval|lazy_error_count|slave"
+    "|(device_)?address|(input|data)_type|((slave|virtual)_)?count|structure|swap|scale"
+    "|offset|precision|unit_of_measurement|(min|max|nan)_value|zero_suppress"
+)
 _COVER = {"closed": 0, "open": 1, "opening": 2, "closing": 3}
 
 
@@ -108,7 +113,14 @@ class _Entity:
         )
         return ((index, str(index or "")) for index in range(count + 1))
 
+    def _check_sensor_keys(self) -> None:
+        """Earlier releases had `reverse_order` and `register_type`, and later ones may add more."""
+        for key in self._keys:
+            if not _SENSOR_KEYS.fullmatch(str(key)):
+                raise Unfit(f"the key {str(key)[:40]!r} is not known, and may change its value")
+
     def sensor(self) -> None:
+        self._check_sensor_keys()
         table, address = self._place("input_type", "holding")
         skipped, keys = self._layout()
         if keys["type"] != "text":
@@ -124,6 +136,7 @@ class _Entity:
                 self._listing.omit(self._keys.line, self.label, reason)
 
     def binary_sensor(self) -> None:
+        self._check_sensor_keys()
         table, address = self._place("input_type", "coil")
         keys = {} if table in ONE_BIT else {"type": "bool", "field": 0}
         for index, suffix in self._copies():

@@ -11,7 +11,13 @@ from rtubus.profiles.importing.listing import Listing, Unfit
 from rtubus.profiles.importing.sheet import Row
 
 _NUMERIC = ("factor", "step", "divisor", "offset", "minimum", "maximum", "unit")
-_FACTOR_IN_TEXT = re.compile(r"(?<![\d.,])0[.,]0{0,5}1(?!\d)|(?:(?<!\w)[x\xd7]|[*/]) ?10{1,5}\b")
+_FACTOR_IN_TEXT = re.compile(
+    r"(?<![\d.,])0[.,]0{0,5}1(?!\d)|(?:(?<!\w)[x\xd7]|[*/÷]) ?10{1,5}\b|\b10{1,5} ?[x\xd7](?!\w)"
+    r"|\b(?:tenth|hundredth|thousandth|zehntel|hundertstel)s?\b|\b\d decimals?\b"
+    r"|\b(?:divided?|multipl(?:y|ied)|scaled?|factor|gain)(?: by| of)?[ :=]{1,3}\d[\d.,]{0,9}"
+    r"|\bper (?:bit|count|digit|lsb)\b|\b\d{1,9} ?= ?\d{1,9}[.,]\d{1,9}",
+    re.I,
+)
 
 
 class Scales:

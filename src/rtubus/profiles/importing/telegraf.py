@@ -97,6 +97,8 @@ def _strict(text: str) -> str:
 def read(text: str, listing: Listing) -> None:
     text = _strict(text)
     document = Document(listing.path, text, parse_toml(text, listing.path))
+    if "processors" in document.data:
+        listing.assume("No value needs the file's processors, which are not carried.")
     for inputs in _tables(document.data, "inputs"):
         for plugin in _tables(inputs, "modbus"):
             with listing.row(document.line(plugin.where), "inputs.modbus"):

@@ -2,6 +2,7 @@
 
 import re
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 from rtubus.profiles.importing import cells
@@ -14,7 +15,17 @@ from rtubus.profiles.values import ONE_BIT, DataType, Table
 
 MAX_SECTIONS = 500
 _UNUSED = re.compile(r"\W*(reserved?|reserviert|not used|unused|spare)[\W\d]*", re.I)
-_HEADING = re.compile(r"(holding|input) registers?|discrete inputs?|input status|\bcoils?\b", re.I)
+_HEADING = re.compile(
+    r"(holding|input) reg|discrete inputs?|input status|\bcoils?\b|halteregister|eingangsregister"
+    r"|\b(fc|function( code)?)[ :]*(0x)?0?[1-4]h?\b|\b[0134]x+\b",
+    re.I,
+)
+_HALF = re.compile(r"(.+?)[\W_]+(?:(h|hi|high|msw|msb)|l|lo|low|lsw|lsb)(?:[\W_]*word)?\W*", re.I)
+_ORDER_IN_TEXT = re.compile(
+    r"\b(lsw|low(er)?[ -]word|least significant (word|register)|little[ -]endian|word[ -]swap\w*"
+    r"|cdab|dcba|badc)\b",
+    re.I,
+)
 _WRITES = {5, 6, 15, 16}
 
 
@@ -38,6 +49,36 @@ def read(text: str, listing: Listing, options: Options) -> None:
             heading = _Reader(section, listing, options).read(heading)
         else:
             listing.omit(section.header.line, "", "the table below this header has no addresses")
+    _look_for_halves(listing)
+    if not options.word_order and listing.settings:
+        _look_for_an_order(sections, listing)
+
+
+def _look_for_halves(listing: Listing) -> None:
+    """Neighbours such as "Power H" and "Power L" may be one number, or two limits."""
+    for first, second in pairwise(listing.entries):
+        a, b = (_HALF.fullmatch(each.label[:100]) for each in (first, second))
+        if not (a and b and a[1] == b[1] and bool(a[2]) != bool(b[2])):
+            continue
+        apart = abs(first.keys["address"] - second.keys["address"])
+        if apart == 1 and first.keys["table"] not in ONE_BIT:
+            listing.assume(
+                f"{first.label} and {second.label} are two values. If they are the halves of one, "
+                "neither reads rightly: make them one row with a type of 32 bits."
+            )
+
+
+def _look_for_an_order(sections: list[Section], listing: Listing) -> None:
+    """Point out the first title or note that speaks against the word order that was assumed."""
+    texts = [(row.line, " ".join(row.cells)) for row in sections[0].above]
+    for section in sections:
+        for row in section.rows:
+            notes = [section.cell(row, role) for role in ("description", "remark")]
+            texts.append((row.line, " ".join(notes if any(row.cells[1:]) else row.cells)))
+    for line, text in texts:
+        if found := _ORDER_IN_TEXT.search(text):
+            listing.assume(f"The {found[0]!r} in line {line} does not change the word order.")
+            return
 
 
 def _table_in(title: Row) -> Table | None:
