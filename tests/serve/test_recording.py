@@ -174,3 +174,6 @@ def test_an_unusable_file_shows_in_the_health_while_polling_goes_on(record):
         eventually(lambda: "is not a record" in service.client.get("/health").text)
         assert service.client.get("/health").json()["status"] == "degraded"
         assert service.client.get("/api/devices/oven/values/pv").json()["value"] == 21
+        assert service.client.get("/api/history").status_code == 503
+        record.path.rename(record.path.with_suffix(".bad"))
+        eventually(lambda: service.client.get("/health").json()["status"] == "ok")

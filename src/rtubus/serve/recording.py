@@ -44,7 +44,7 @@ class Recorder(Observer):
         """The points that are due for a sample, which must have been read after the time given."""
         self._overdue: set[Key] = set()
         self._heard: set[str] = set()
-        self._files = 1
+        self._files = 0
         self._offset = time.time() - time.monotonic()
         self._lost = self._lost_in_all = 0
         self._lost_since = 0.0
@@ -67,7 +67,8 @@ class Recorder(Observer):
             self._check_clock()
             if self.writer.files > self._files:
                 self._files, self.history.damage = self.writer.files, None
-                self._sample_all()
+                if self._files > 1:  # the first file gets all that has waited for it
+                    self._sample_all()
             if self._lost and self.writer.waiting < MOST_WAITING // 2:
                 self._note_loss()
                 self._sample_all()
