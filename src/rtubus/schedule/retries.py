@@ -70,7 +70,7 @@ class Retries:
             if transfer.oddity and outcome is not Outcome.TIMEOUT and unit.trial is None:
                 self._watch.warn(unit.label, f": {transfer.oddity}", now, kind="odd")
             if outcome is Outcome.TIMEOUT and not health.offline and not transfer.suspect:
-                self._watch.be_wary(unit, now)
+                self._watch.late.be_wary(unit, now)
             fail(transfer, diagnosis.failure(transfer, outcome), now)
 
     def refused(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:

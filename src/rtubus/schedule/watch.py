@@ -5,15 +5,15 @@ import math
 from collections.abc import Callable, Mapping
 
 from rtubus.schedule.diagnosis import BABBLING, SECOND_MASTER, SILENT, UNROUTED
-from rtubus.schedule.guard import MEMORY, Unanswered, could_answer
+from rtubus.schedule.guard import Unanswered, could_answer
 from rtubus.schedule.health import (
     HEADROOM,
     LAST_PROBE,
     LEAST_TIMEOUT,
-    LONGEST_PEAK,
     MISSES_TO_OFFLINE,
     Wait,
 )
+from rtubus.schedule.late_replies import LateReplies
 from rtubus.schedule.meter import BUSY_LINE, Meter
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer
@@ -63,7 +63,7 @@ class Watch:
         self.behind_gateway = link.framing == "tcp"
         self.gateway_wait = GATEWAY_WAIT if self.behind_gateway else 0.0
         self.offline: set[Unit] = set()
-        self._doubt_until = -math.inf  # until when any unit may still send a late reply
+        self.late = LateReplies(link)
         self._last_request: Request | None = None  # that was answered
         self._last_answer_at = self._disturbed_at = -math.inf
         self._last_stray = b""
@@ -78,7 +78,7 @@ class Watch:
         if unit.trial is not None and not self.behind_gateway:
             extra = health.allowance
             return Wait(min(unit.trial, LEAST_TIMEOUT) + extra, unit.trial + extra, True)
-        disturbed, outage = self._disturbed_at > health.since, now < self._outage_until
+        disturbed, outage = self._disturbed_at > health.since, self.in_outage(now)
         return health.wait(one_chance=one_chance, disturbed=disturbed, outage=outage)
 
     def first_listen(self, job: Job) -> float:
@@ -120,16 +120,16 @@ class Watch:
         trusted = sure = True
         in_doubt = health.misses or sent < unit.guard.until or sent < unit.doubled_until
         if in_doubt and not self.behind_gateway:
-            trusted, sure = self._weigh(transfer, job, report, latency)
+            trusted, sure = self.late.weigh(transfer, job, report, latency)
         # The core waits no longer than it was told, unless the host stood still meanwhile.
         if latency <= job.timeout + STALL or latency <= job.patience + STALL:
             if sure:
                 unit.measured(latency, is_read=request.is_read)
                 health.doublings, health.guess, unit.guard.drained_at = 0, 0.0, report.ended
-            self._timed(unit, latency)
+            self.late.timed(unit, latency)
         unit.replies += 1
         if unit.known_slow and unit.replies % DRAIN_EVERY == 0 and latency > self._link.late_window:
-            self._let_drain(unit, health.slowest, report.ended)
+            self.late.let_drain(unit, health.slowest, report.ended)
         self._last_request, self._last_answer_at = request, report.ended
         if health.misses:
             self._heard(unit, report.ended)
@@ -143,8 +143,11 @@ class Watch:
         if outcome is Outcome.BABBLE:
             self.jammed(report)
         # A damaged reply settles its request, unless it could be someone's late one.
-        if outcome not in (Outcome.CORRUPT, Outcome.CUT_OFF) or report.sent < self._doubt_until:
-            self._guard(transfer, job, report)
+        if (
+            outcome not in (Outcome.CORRUPT, Outcome.CUT_OFF)
+            or report.sent < self.late.possible_until
+        ):
+            self.late.expect(transfer, job, report)
         if outcome in (Outcome.TIMEOUT, Outcome.GARBLED, Outcome.MISMATCH):
             health.waited_in_vain()
         if transfer.failures == 1 or transfer.oddity:  # it is named only if every try shows one
@@ -153,18 +156,12 @@ class Watch:
             if not health.misses:
                 self._fell_silent(unit, report.ended)
             unit.advice = transfer.oddity or self._advice(unit, report)
-            was_conclusive, asked = health.conclusive, self._request_end(job, report)
+            was_conclusive, asked = health.conclusive, self.late.request_end(job, report)
             health.missed(asked, report.ended, disturbed=self._disturbed_at > health.since)
             if health.conclusive and not was_conclusive:
-                self.be_wary(unit, report.ended)
+                self.late.be_wary(unit, report.ended)
         if health.offline:
             self._put_off_probe(unit, report)
-
-    def be_wary(self, unit: Unit, now: float) -> None:
-        """The unit has let every wait pass, so it may be slower than anyone expected. A `timeout`
-        that the user set says that it is not."""
-        if unit.health.fixed is None and unit.trial is None:
-            unit.guard.be_wary(now + MEMORY)
 
     def give_up_on(self, unit: Unit, report: Report) -> None:
         """Take the unit offline."""
@@ -220,23 +217,9 @@ class Watch:
         if report.ended < unit.doubled_until:  # it is the twin's, and says nothing of latency
             unit.doubled_until = report.ended + DOUBLED_FOR
             return
-        least = max(report.first - asked[-1].ended, 0.0)
-        # A device that queues requests begins on the next one when it has answered the last.
-        began = next((e.ended for e in asked if e.ended > health.heard_at), health.heard_at)
-        most = max(report.first - began, 0.0)
-        self._timed(unit, least, most)
-        for each in asked:
-            unit.holes.answered_late(each.request.function, each.request.address, report.ended)
-        self._expect_more(unit, most, unit.guard.count_reply(asked), report)
-        if most > self._link.late_window:
-            self._let_drain(unit, most, report.ended)
-        if len(asked) == 1:
-            unit.measured(least, is_read=asked[0].request.is_read)
-        if (
-            health.offline
-            and health.fixed is not None
-            and least > MISSES_TO_OFFLINE * health.timeout()
-        ):
+        self.late.heard(unit, asked, report)
+        too_late = report.first - asked[0].ended > MISSES_TO_OFFLINE * health.timeout()
+        if health.offline and health.fixed is not None and too_late:
             health.heard_at = report.ended  # it is there, but no try will ever hear it
         else:
             self._heard(unit, report.ended)
@@ -262,83 +245,11 @@ class Watch:
 
     # What follows from these
 
-    def _weigh(
-        self, transfer: Transfer, job: Job, report: Report, latency: float
-    ) -> tuple[bool, bool]:
-        """For a unit with unanswered requests: whether the reply is surely to this transfer, and
-        whether it is surely to this try. If not, the reply to this try may be still to come."""
-        unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
-        strict, trusted = report.outcome is Outcome.EXCEPTION, True
-        if strict or transfer.is_probe:
-            blocked = guard.blocked_until(transfer.serial, job.request, strict=strict)
-            trusted = blocked <= sent + 1e-6  # the core rounds its times
-        # A unit that was never heard may be of any speed.
-        owed = guard.owed(transfer.serial, sent if unit.health.heard else sent - MEMORY)
-        others = []
-        if not trusted or guard.is_wary(sent):
-            heard_at = unit.health.heard_at
-            others = [entry for entry in guard.explain(report.data, sent) if entry.ended > heard_at]
-        sure = trusted and not owed and not others
-        if transfer.is_probe:
-            prompt = not sure and latency <= max(REST, HEADROOM * (unit.health.own.latency or 0.0))
-            transfer.prompt_replies = transfer.prompt_replies + 1 if prompt else 0
-            if transfer.prompt_replies > 1:  # one can be a late reply by chance, but not two
-                guard.settle(transfer.serial)
-                return True, True
-        if not sure or sent < unit.doubled_until:
-            self._guard(transfer, job, report)
-        if owed or others:
-            most = report.first - max((owed or others)[0].ended, unit.health.heard_at)
-            self._timed(unit, 0.0, most)
-            queued = guard.count_reply(owed or others)
-            if owed:
-                self._expect_more(unit, most, min(queued, len(owed)), report)
-            else:
-                guard.be_wary(report.ended + HEADROOM * most)
-        elif sure:
-            guard.answered(job.request)
-        return trusted, sure
-
-    def _expect_more(self, unit: Unit, each: float, replies: int, report: Report) -> None:
-        """So many replies may still be queued in the unit, and take up to so long `each`."""
-        takes = HEADROOM * min(each, LONGEST_PEAK) * max(replies, 1)
-        unit.guard.expect_queue(report.ended, report.ended + takes)
-        self._doubt_until = max(self._doubt_until, unit.guard.until)
-
-    def _let_drain(self, unit: Unit, each: float, now: float) -> None:
-        """Ask a slow unit nothing for as long as a reply takes, which shortens any queue in it."""
-        unit.ready_at = max(unit.ready_at, now + HEADROOM * min(each, LONGEST_PEAK))
-
-    def _timed(self, unit: Unit, least: float, most: float = 0.0) -> None:
-        """A reply took at `least` so long, and perhaps up to `most`."""
-        health, window = unit.health, self._link.late_window
-        least = min(least, most) if most else least  # the rest was spent in its queue
-        health.own.add(least)
-        if most > window:
-            health.guess = min(most, LONGEST_PEAK)
-        if least > window and not unit.known_slow and not self.behind_gateway:
-            unit.known_slow = True
-            widened = "its window is" if health.fixed else "its window and timeout are"
-            log.warning(
-                "%s took %.1f s or more to reply, beyond late_window (%g s), so %s widened; "
-                "set late_window above its slowest reply",
-                *(unit.label, least, window, widened),
-            )
-
     def _heard(self, unit: Unit, now: float) -> None:
         if unit.health.answered(now):
             self.offline.discard(unit)
             log.warning("%s is back online", unit.label)
             self._on_change(unit, now)
-
-    def _guard(self, transfer: Transfer, job: Job, report: Report) -> None:
-        unit, ended = transfer.unit, self._request_end(job, report)
-        expected = 0.0 if self.behind_gateway else max(job.timeout, job.patience)
-        window = max(self._link.late_window, 2 * expected, 2 * unit.health.slowest)
-        # The window is for the reply's start; the link may then hold its bytes back.
-        until = (report.ended if self.behind_gateway else ended) + window + self._link.allowance
-        unit.guard.add(Unanswered(transfer.serial, job.request, ended, until))
-        self._doubt_until = max(self._doubt_until, until)
 
     def _fell_silent(self, unit: Unit, now: float) -> None:
         other, at = self._last_silent
@@ -368,9 +279,6 @@ class Watch:
         if unit.written_at >= unit.health.heard_at > report.sent - AFTER_WRITE:
             return f"it fell silent after a write, so it may need `pause_after_write`; or {SILENT}"
         return SILENT
-
-    def _request_end(self, job: Job, report: Report) -> float:
-        return report.sent + len(job.request.frame) * self._character
 
 
 def _look_alike(one: Request, other: Request) -> bool:
