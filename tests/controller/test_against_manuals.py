@@ -124,6 +124,14 @@ async def test_a_replaced_controller_is_told_by_its_serial_number(tmp_path):
     assert {each.serial[-1]: each.parameters["SP"] for each in kept} == {"1": 0, "2": 1}
 
 
+@virtual
+async def test_a_file_too_large_to_be_a_backup_is_left_alone(tmp_path):
+    (path := tmp_path / "record.db").write_bytes(held := bytes(2_000_000))
+    with pytest.raises(rtubus.ConfigError, match="left alone"):
+        (await backup_of(a_km5())).save(path)
+    assert path.read_bytes() == held
+
+
 # Identification
 
 

@@ -14,6 +14,7 @@ from rtubus.controller.origin import Origin
 from rtubus.errors import ConfigError
 from rtubus.files import FileTable, KeyPath, empty, read_document
 from rtubus.files.saving import check_destination, replace_file
+from rtubus.files.text import MAX_BYTES
 
 FORMAT = 1
 
@@ -81,6 +82,8 @@ def keep_displaced(
     target = check_destination(path)
     if not target.exists() or not target.stat().st_size:
         return None
+    if target.stat().st_size > MAX_BYTES:
+        raise ConfigError(f"{path}: it is over 1 MB, so it is no backup, and was left alone")
     owner, old_values = _content(target)
     is_own = owner is not None and not owner.is_other_than(origin)
     if is_own and old_values == values:
