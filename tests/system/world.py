@@ -32,8 +32,11 @@ def simulate(seed, requests=2000):
         with patch.multiple("trio._core._run", **scheduling), skipping_idle_turns(), no_spinning():
             return run_virtual(World(seed).run, requests)
     except Exception as error:
-        error.add_note(f"seed {seed}: python -m tests.system --seed {seed} --plants 1 --trace")
-        raise
+        first = error
+        while isinstance(first, ExceptionGroup):  # several callers can meet one fault
+            first = first.exceptions[0]
+        first.add_note(f"seed {seed}: python -m tests.system --seed {seed} --plants 1 --trace")
+    raise first
 
 
 def skipping_idle_turns():
