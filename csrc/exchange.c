@@ -179,6 +179,8 @@ void rtu_exchange_init(rtu_exchange *x, const rtu_timing *timing, rtu_echo echo,
 {
     memset(x, 0, sizeof *x);
     x->timing = *timing;
+    /* A gateway may answer an earlier connection's request on this one, so ids must not recur. */
+    x->transaction = x->last_answered = (uint16_t)(now_ns / 1000000);
     x->echo = is_tcp(x) ? RTU_ECHO_NO : echo;
     x->learn_echo = x->echo == RTU_ECHO_UNKNOWN;
     x->last_byte_ns = x->active_since_ns = now_ns;

@@ -6,6 +6,8 @@ from dataclasses import dataclass
 
 from tests.system.witness import Applied
 
+RETRY_ON_THE_WIRE = 0.02
+
 
 class Violation(AssertionError):
     """A broken promise. The message starts with its kind."""
@@ -28,7 +30,9 @@ class Entry:
         allowed = self.most > applied.repeated and self.start <= applied.time
         # A frame that was sent is tried again whole while any of its callers still waits.
         rides_along = self.cancelled and self.most > 1 and applied.shared
-        return allowed and (applied.time <= self.end or rides_along) and self.fits(applied)
+        # A late acknowledgement can end the call while its retry is still on the wire.
+        end = self.end + (RETRY_ON_THE_WIRE if self.most > 1 and self.least else 0)
+        return allowed and (applied.time <= end or rides_along) and self.fits(applied)
 
     def __str__(self):
         return f"{self.what}, {self.start:.4f} to {self.end:.4f} s, told {self.told}"

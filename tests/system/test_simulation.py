@@ -17,6 +17,13 @@ def test_every_invariant_holds(seed):
     assert counts["faults"] and counts["values checked"] and counts["writes acknowledged"]
 
 
+@pytest.mark.parametrize("seed", [361, 399, 465, 586])
+def test_plants_that_meet_a_rare_coincidence(seed):
+    """A gateway's reply on a new connection, a write to an overloaded unit that pauses, a ban
+    lifted by a late reply, and a superseded write whose successor cannot be read back."""
+    assert simulate(seed)["values checked"]
+
+
 def test_a_seed_repeats_exactly():
     assert simulate(2, requests=200) == simulate(2, requests=200)
 

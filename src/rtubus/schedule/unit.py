@@ -185,7 +185,8 @@ class Unit:
         `samples`, unless it is time to look again or the caller will `insist`."""
         if self.holes.any:
             self.holes.expire(now)
-            self._follow_holes()
+        if self.holes.bans is not self._bans:
+            self._replan()
         frames, lost = self.planner.plan(needs)
         # Silence holds back the unit's next look-alike read, and with it the whole round.
         may_meet_silence = now >= self.guard.until

@@ -45,7 +45,7 @@ class Waiting:
         self.due = min(self.due, until)
 
     def park(self, work: Work) -> None:
-        self._parked[work.unit].push(work.key, work)
+        self._parked[work.unit].push(work.order, work)
 
     def rest(self, work: Work, until: float) -> None:
         self.park(work)

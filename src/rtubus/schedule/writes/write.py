@@ -103,8 +103,9 @@ class Write:
         self.result, self.after = result, None
         self.on_done()
         earlier, self.superseded = self.superseded, []
-        for write in earlier:
-            write.finish(result if isinstance(result, Error) else WriteResult.SUPERSEDED)
+        failed = isinstance(result, Error) and not isinstance(result, NotVerified)
+        for write in earlier:  # `NotVerified` would say that this one was applied
+            write.finish(result if failed else WriteResult.SUPERSEDED)
 
     def _is_on_device(self, samples: Samples) -> bool:
         if not self.own or isinstance(found := words_of(samples, self.own), Error):
