@@ -16,7 +16,7 @@ demo: $(VENV)/has-core
 	$(BIN)/rtubus demo
 
 test: $(VENV)/has-test
-	$(BIN)/pytest -n 2
+	$(BIN)/pytest -n 4 --dist worksteal
 
 lint: $(VENV)/has-lint
 	$(BIN)/ruff check .

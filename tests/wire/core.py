@@ -26,8 +26,8 @@ def packet(transaction, frame):
 class Core(LoopedDriver):
     """`written` has the time and the bytes of each request. Time 0 is after the opening rest."""
 
-    def __init__(self, framing="rtu"):
-        self.time, self.written, self._jobs = -1.0, [], 0
+    def __init__(self, framing="rtu", opened=-2.0):
+        self.time, self.written, self._jobs = opened, [], 0
         link = Link(Timing(38400), 0.016, echo=False, framing=framing)
         super().__init__("core", link, lambda: self.time + 2)
         self.time = 0.0

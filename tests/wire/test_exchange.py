@@ -120,6 +120,15 @@ def test_modbus_tcp_requests_are_as_the_specification_has_them():
     assert [name for name, _ in core.outcomes()] == ["REPLIED", "REPLIED"]
 
 
+def test_a_reply_to_an_earlier_connection_does_not_answer_a_later_one():
+    old, new = Core("tcp"), Core("tcp", opened=-1.0)
+    old.ask()
+    new.ask()
+    new.hear(0.001, old.written[0][1][:2] + packet(0, reply(999))[2:])
+    new.hear(0.002, new.written[0][1][:2] + packet(0, reply(7))[2:])
+    assert new.outcomes()[-1] == ("REPLIED", reply(7))
+
+
 @pytest.mark.parametrize("cut", range(1, 22))
 def test_an_orphan_and_the_reply_are_told_apart_wherever_the_stream_is_cut(cut):
     core = Core("tcp")
