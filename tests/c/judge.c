@@ -203,6 +203,7 @@ void judge_start(judge *j, const rtu_timing *timing, rtu_echo echo)
     j->echo = echo;
     j->now_ns = j->noise_ns = 1000 * MS;
     rtu_stage_init(&j->stage, timing, echo, j->now_ns);
+    j->transaction = j->stage.exchange.transaction; /* the core chooses the first */
 }
 
 void judge_add(judge *j, rtu_job *job)
