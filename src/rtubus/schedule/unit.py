@@ -185,8 +185,7 @@ class Unit:
         `samples`, unless it is time to look again or the caller will `insist`."""
         if self.holes.any:
             self.holes.expire(now)
-        if self.holes.bans is not self._bans:
-            self._replan()
+        self._follow_holes()
         frames, lost = self.planner.plan(needs)
         # Silence holds back the unit's next look-alike read, and with it the whole round.
         may_meet_silence = now >= self.guard.until
