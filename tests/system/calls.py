@@ -123,7 +123,7 @@ class Calls:
 
     async def write_latest(self, witness):
         word = next(self._words)
-        with self.record([witness], _words("holding", LATEST, [word])) as results:
+        with self.record([witness], _words("holding", LATEST, [word]), latest=LATEST) as results:
             results.append(await self.bus.write(witness.unit, LATEST, word, latest=True))
 
     async def broadcast(self, _):
@@ -155,7 +155,8 @@ class Calls:
 
     async def _write_point(self, witness, name, value):
         options = {each: self.random.random() < 0.2 for each in ("if_changed", "verify", "latest")}
-        with self.record([witness], [_point(witness, name, value)]) as results:
+        latest = name if options["latest"] else None
+        with self.record([witness], [_point(witness, name, value)], latest=latest) as results:
             device = self.devices[witness]
             results.append(await device.write(name, value, priority=self.priority(), **options))
 
@@ -163,7 +164,7 @@ class Calls:
         return self.random.random() < 0.5
 
     @contextmanager
-    def record(self, witnesses, entries, *, acknowledged=True, stops_midway=False):
+    def record(self, witnesses, entries, *, acknowledged=True, stops_midway=False, latest=None):
         """Enter a write in the ledger, and then what its caller may conclude."""
         for witness in witnesses:
             self.entries[witness] += entries
@@ -187,7 +188,7 @@ class Calls:
             self.writing.subtract(witnesses)
             self.counts["writes acknowledged"] += least
             for entry in entries:
-                entry.cancelled = told == "cancelled"
+                entry.cancelled, entry.latest = told == "cancelled", latest
                 entry.start, entry.end = start, trio.current_time() + grace
                 entry.told, entry.least, entry.most = told, least, entry.most if possible else 0
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from tests.system.witness import Applied
 
@@ -25,6 +25,7 @@ class Entry:
     end: float = math.inf
     told: str = "nothing yet"
     cancelled: bool = False
+    latest: object = None  # what it writes, if it may give way to a later write of the same
 
     def explains(self, applied):
         allowed = self.most > applied.repeated and self.start <= applied.time
@@ -43,7 +44,7 @@ def check_writes(device, entries):
 
     Two calls may write the same value, so every entry that could be the latest one is followed.
     """
-    latest = {-1}
+    entries, latest = _with_places_given_up(device, entries), {-1}
     for applied in device.applied:
         following = set()
         for index in latest:
@@ -64,3 +65,28 @@ def check_writes(device, entries):
     for entry in entries[max(latest) + 1 :]:
         if entry.least:
             raise Violation(f"write lost: {device} never applied {entry}")
+
+
+def _with_places_given_up(device, entries):
+    """A `latest` write that gives way waits in the later one's place. That one is then tried for
+    both callers, and if it is withdrawn or illegal, the first is written there after all."""
+    places = [[replace(entry)] for entry in entries]
+    for index, entry in enumerate(entries):
+        if entry.latest is None:
+            continue
+        for later in range(index + 1, len(entries)):
+            successor = places[later][0]
+            if successor.start > entry.end or (successor.latest is None and successor.least):
+                break  # nothing passes an ordinary write
+            if successor.latest == entry.latest and not successor.least:
+                if successor.cancelled and not entry.least:
+                    successor.end = max(successor.end, entry.end)
+                places[index][0].least = 0
+                places[later].append(replace(entry, least=0))
+        if (
+            entry.least
+            and not places[index][0].least
+            and not any(map(entry.explains, device.applied))
+        ):
+            raise Violation(f"write lost: {device} never applied {entry}")
+    return [entry for place in places for entry in place]

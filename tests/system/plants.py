@@ -21,6 +21,22 @@ BEHIND_A_GATEWAY = ("lost_request", "lost_reply", "late", "flip", "cut", "except
 LATEST_REPLY = 0.48
 """Just inside the default `late_window`."""
 GATEWAY_TIMEOUT = 0.6
+SLOWED = 0.03
+"""The least latency of a unit that is slowed."""
+
+
+class FaultsOneAtATime(Faults):
+    """Gives no reply of the wrong length to a unit that is slowed. Late as well, it could be the
+    very image of the reply to the next request, which no master can see."""
+
+    def __init__(self, witnesses, rates, **settings):
+        super().__init__(rates, **settings)
+        self._witnesses = witnesses
+
+    def _choose(self, unit, function, answered):
+        fault = super()._choose(unit, function, answered)
+        slowed = any(each.unit == unit and each.latency >= SLOWED for each in self._witnesses)
+        return None if slowed and fault and fault.kind == "wrong_count" else fault
 
 
 class Plant:
@@ -58,10 +74,11 @@ class Plant:
         random = self._random
         scale = FAULT_RATE / sum(FAULT_WEIGHTS.values())
         rates = {kind: weight * scale for kind, weight in FAULT_WEIGHTS.items()}
+        settings = {"seed": seed, "delay": LATEST_REPLY, "duration": random.choice((0.2, 2))}
         return Line(
             self.witnesses,
             baud=self.baud,
-            faults=Faults(rates, seed=seed, delay=LATEST_REPLY, duration=random.choice((0.2, 2))),
+            faults=FaultsOneAtATime(self.witnesses, rates, **settings),
             echo=random.random() < 0.3,
             adapter=self.adapter,
             log=100_000,

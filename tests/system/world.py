@@ -17,7 +17,7 @@ from tests.support.virtual import run_virtual
 from tests.system.calls import Calls
 from tests.system.ledger import Violation, check_writes
 from tests.system.outage import judge_outage
-from tests.system.plants import Plant
+from tests.system.plants import SLOWED, Plant
 
 LONGEST_CALL = 120.0
 RECOVERY = 20.0
@@ -173,7 +173,7 @@ class World:
         """One that queues requests is kept so quick that three retries fit in `late_window`."""
         self.counts["units slowed"] += 1
         witness.queues = self.random.random() < 0.3
-        witness.latency = self.random.uniform(0.03, 0.12 if witness.queues else 0.3)
+        witness.latency = self.random.uniform(SLOWED, 0.12 if witness.queues else 0.3)
         await trio.sleep(self.random.expovariate(1 / 3))
         witness.latency, witness.queues = 30 / self.line.timing.baud, False
 
