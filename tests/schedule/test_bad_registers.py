@@ -73,17 +73,34 @@ async def test_calls_get_the_other_points_too_and_an_error_that_names_the_cause(
             assert (await meter.read("p100")).value == 1500
 
 
-@pytest.mark.parametrize("bad", [[100, 103], [100, 102, 103]])
+@pytest.mark.parametrize("addresses", [(0, 1, 2, 3), (0, 1, 100, 101), (0, 100, 200, 300)])
+@pytest.mark.parametrize("alive", range(4))
+@pytest.mark.parametrize("from_the_start", [True, False])
 @virtual
-async def test_probes_vary_what_they_ask(tmp_path, bad):
-    line, profile = meter_with(tmp_path, range(100, 104), bad, None)
-    async with (
-        rtubus.open_bus(line) as bus,
-        bus.poll(bus.device(1, profile), ["p100", "p101", "p102", "p103"], every=1) as stream,
-    ):
-        await collect(stream, 30)
-        readings = await collect(stream, 60)
-    assert Counter(reading.value for reading in readings)[1501] >= 58
+async def test_one_point_that_answers_keeps_its_unit_online(
+    tmp_path, caplog, addresses, alive, from_the_start
+):
+    bad = [address for address in addresses if address != addresses[alive]]
+    line, profile = meter_with(tmp_path, addresses, bad if from_the_start else [], None)
+    names = [f"p{address}" for address in addresses]
+    async with rtubus.open_bus(line) as bus, bus.poll(bus.device(1, profile), names, every=1) as s:
+        readings = await collect(s, 2.5)
+        line.devices[0].bad_addresses = dict.fromkeys(bad)
+        readings += await collect(s, 57.5)
+    assert "offline" not in {reading.quality for reading in readings}
+    assert Counter(reading.value for reading in readings)[1400 + addresses[alive]] >= 45
+    assert len(caplog.messages) == 3 and not any("wiring" in each for each in caplog.messages)
+
+
+@virtual
+async def test_the_probes_of_an_offline_unit_go_through_all_its_points(tmp_path):
+    addresses = range(100, 108)
+    line, profile = meter_with(tmp_path, addresses, set(addresses) - {104}, None)
+    names = [f"p{address}" for address in addresses]
+    async with rtubus.open_bus(line) as bus, bus.poll(bus.device(1, profile), names, every=1) as s:
+        assert "offline" in {reading.quality for reading in await collect(s, 60)}
+        readings = await collect(s, 60)
+    assert Counter(reading.value for reading in readings)[1504] >= 55
     assert "offline" not in {reading.quality for reading in readings}
 
 

@@ -150,6 +150,21 @@ async def test_a_first_timeout_starts_from_what_units_of_the_same_profile_have_s
 
 
 @virtual
+async def test_a_unit_that_answers_only_its_probes_does_not_renew_the_budget_for_silence():
+    line = controller_line(32)
+    async with rtubus.open_bus(line) as bus:
+        ovens = declare(bus, line)
+        async with bus.poll(ovens, ["pv", "setpoint"], every=1) as stream:
+            readings = await collect(stream, 3.9)
+            for device in line.devices[4:8]:
+                device.online = False
+            for device in line.devices[:4]:
+                device.bad_addresses = dict.fromkeys(device.profile.point("setpoint").addresses)
+            readings += await collect(stream, 15)
+    assert longest_unread(readings, ovens[8:]) <= 1.7
+
+
+@virtual
 async def test_dying_units_do_not_make_a_line_that_fits_warn_of_overload(caplog):
     line = controller_line(32, log=0)
     async with rtubus.open_bus(line) as bus, bus.poll(declare(bus, line), every=1) as stream:

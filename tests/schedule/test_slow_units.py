@@ -41,6 +41,89 @@ async def test_a_device_slower_than_late_window_is_learned_and_never_misread(
     assert sum("beyond late_window" in message for message in caplog.messages) == (latency > 0.5)
 
 
+@pytest.mark.parametrize(
+    ("latency", "others_every", "retries"),
+    [(1.646, 0, 2), (1.77, 0, 1), (1.978, 0.1, 2), (2.302, 0, 2), (2.486, 0.5, 2), (2.6, 0.1, 0)],
+)
+@pytest.mark.parametrize("baud", [9600, 38400])
+@virtual
+async def test_a_queue_whose_replies_die_in_other_traffic_is_never_misread(
+    tmp_path, latency, others_every, retries, baud
+):
+    line, profile = slow_meter(tmp_path, latency, True)
+    others = [RawDevice(unit, holding={0: 7}) for unit in (2, 3, 4)]
+    async with (
+        rtubus.open_bus(Line([*line.devices, *others], baud=baud), retries=retries) as bus,
+        bus.poll([bus.device(each.unit, profile) for each in others], ["a"], every=others_every),
+        bus.poll(bus.device(1, profile), ["a", "b"], every=1) as stream,
+    ):
+        readings = await collect(stream, 60)
+    assert readings and all(r.value == RIGHT[r.point] for r in readings if r.quality == "good")
+
+
+@pytest.mark.parametrize(("latency", "within"), [(0.005, 0.1), (0.03, 1), (0.1, 2)])
+@virtual
+async def test_a_unit_that_was_only_dead_is_soon_read_at_any_address(tmp_path, latency, within):
+    line, _ = slow_meter(tmp_path, latency, False)
+    async with rtubus.open_bus(line) as bus:
+        await bus.read(1, 0)
+        line.devices[0].online = False
+        with pytest.raises(rtubus.NoReply):
+            await bus.read(1, 0)
+        line.devices[0].online = True
+        await anyio.sleep(1.1)
+        with anyio.fail_after(within):
+            assert [await bus.read(1, address) for address in (100, 0, 100)] == [[8], [7], [8]]
+
+
+@virtual
+async def test_a_read_that_must_not_be_repeated_waits_out_what_a_unit_owes(tmp_path):
+    line, _ = slow_meter(tmp_path, 0.005, False)
+    async with rtubus.open_bus(line, retries=0) as bus:
+        line.faults.script("late", delay=3.8)
+        with pytest.raises(rtubus.NoReply):
+            await bus.read(1, 0)
+        assert await bus.read(1, 100) == [8]
+    first, second = line.requests
+    assert second.time - first.time > 3.8
+
+
+@virtual
+async def test_a_point_that_clears_is_not_read_again_for_a_reply_in_doubt(tmp_path):
+    line = line_of(RawDevice(1, latency=0.005, holding={0: 7, 1: 7, 100: 8}))
+    points = 'name = "a", address = 0', 'name = "b", address = 100, clears_on_read = true'
+    async with rtubus.open_bus(line) as bus:
+        meter = bus.device(1, profile_of(tmp_path, *points))
+        await meter.read("a")
+        for fault, count in (("wrong_count", 1), ("lost_request", 2)):
+            await anyio.sleep(0.2)
+            line.faults.script(fault)
+            with anyio.move_on_after(0.005):
+                await bus.read(1, 0, count)
+        await anyio.sleep(1)
+        line.inject(seal(bytes([1, 3, 4, 0, 7, 0, 7])), at=anyio.current_time() + 0.01)
+        line.devices[0].latency = 0.04
+        with pytest.raises(rtubus.BadReply, match=r"may answer an earlier request.*may be lost"):
+            await meter.read("b")
+    assert [address for _, address, _ in reads(line)].count(100) == 1
+
+
+@virtual
+async def test_a_write_does_not_wait_for_what_a_unit_owes_in_order_to_learn_the_echo():
+    line = line_of(RawDevice(1, holding={0: 7, 100: 8}))
+    line.devices[0].online = False
+    async with rtubus.open_bus(line) as bus:
+        for _ in range(2):
+            with pytest.raises(rtubus.NoReply):
+                await bus.read(1, 0)
+            await anyio.sleep(2.1)
+        assert bus.statistics().echo is None  # the port was reopened
+        line.devices[0].online = True
+        with anyio.fail_after(0.3):
+            await bus.write(1, 100, 2)
+    assert line.devices[0].writes[0].words == (2,)
+
+
 @pytest.mark.parametrize("lost", [1, 2, 3])
 @virtual
 async def test_a_queued_reply_that_is_damaged_does_not_shift_the_later_ones(tmp_path, lost):

@@ -28,7 +28,7 @@ class Calls:
                 witness.profile,
                 silence=witness.silence,
                 pause=witness.pause,
-                pause_after_write=witness.deaf_after_write,
+                pause_after_write=witness.deaf_after_write or witness.stale_after_write,
             )
             for witness in witnesses
             if not isinstance(witness, RawWitness)

@@ -66,7 +66,11 @@ class Plant:
             witness = ControllerWitness(unit, kind, Random(random.random()))
             witness.silence = 0 if self.gateway else random.choice((0, 0, 0, 0.008))
             witness.pause = random.choice((0,) * 7 + (0.06,))
-            witness.deaf_after_write = random.choice((0,) * 7 + (0.2,))
+            storing = random.choice((0,) * 7 + (0.2,))
+            if unit % 2 or self.gateway:
+                witness.deaf_after_write = storing
+            else:
+                witness.stale_after_write = storing
         witness.latency, witness.jitter = 30 / self.baud, random.choice((0, 0.004, 0.015))
         return witness
 

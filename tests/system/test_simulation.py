@@ -6,6 +6,9 @@ import pytest
 
 from rtubus.schedule.guard import Guard
 from rtubus.schedule.health import Health, Wait
+from rtubus.schedule.late_replies import LateReplies
+from rtubus.schedule.unit import Unit
+from rtubus.schedule.watch import Watch
 from rtubus.schedule.writes.backlog import Backlog
 from tests.system.ledger import Violation
 from tests.system.world import simulate
@@ -28,16 +31,33 @@ def test_a_seed_repeats_exactly():
     assert simulate(2, requests=200) == simulate(2, requests=200)
 
 
-def assert_caught(kind):
+def assert_caught(kind, requests=500):
     with pytest.raises(Violation, match=kind) as caught:
         for seed in range(40):
-            simulate(seed, requests=500)
+            simulate(seed, requests)
     assert f"--seed {seed} " in caught.value.__notes__[-1]
 
 
 def test_it_catches_a_master_without_the_late_reply_guard(monkeypatch):
     monkeypatch.setattr(Guard, "blocked_until", lambda *args, **kwargs: -math.inf)
     assert_caught("wrong value")
+
+
+def test_it_catches_a_master_that_expects_no_reply_beyond_late_window(monkeypatch):
+    monkeypatch.setattr(LateReplies, "be_wary", lambda *args: None)
+    monkeypatch.setattr(LateReplies, "heard", lambda *args: None)
+    assert_caught("wrong value", requests=20)
+
+
+def test_it_catches_a_master_that_trusts_the_first_reply_of_a_connection(monkeypatch):
+    monkeypatch.setattr(Watch, "first_listen", lambda *args: 0.0)
+    assert_caught("wrong value", requests=20)
+
+
+def test_it_catches_a_master_that_ignores_the_pause_after_a_write(monkeypatch):
+    rest = Unit.rest
+    monkeypatch.setattr(Unit, "rest", lambda unit, ended, wrote: rest(unit, ended, wrote=False))
+    assert_caught("wrong value|no recovery")
 
 
 def test_it_catches_a_master_without_the_20_ms_rest(monkeypatch):

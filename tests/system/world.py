@@ -16,6 +16,7 @@ from rtubus.wire.virtual import VirtualDriver
 from tests.support.virtual import run_virtual
 from tests.system.calls import Calls
 from tests.system.ledger import Violation, check_writes
+from tests.system.old_replies import judge_crawling_unit, judge_new_connection
 from tests.system.outage import judge_outage
 from tests.system.plants import SLOWED, Plant
 
@@ -83,6 +84,8 @@ class World:
             await self._storm(requests)
             judged = await judge_outage(bus, self.plant, self.calls.devices, self.random)
             self.counts["healthy units judged in an outage"] += judged
+            if not self.plant.gateway and self.random.random() < 0.5:
+                await self._old_replies()
         return self._audit()
 
     async def _storm(self, requests):
@@ -212,9 +215,7 @@ class World:
         self.line.faults.stop()
         self.plant.port.faults.stop()
         await trio.sleep(1)
-        with trio.move_on_after(RECOVERY_BY_GATEWAY if self.plant.gateway else RECOVERY):
-            for witness in self.witnesses:
-                await self._await_return(witness)
+        await self._await_everyone()
         calm = trio.current_time()
         for witness in self.witnesses:
             for call in dict.fromkeys(self.calls.choices(witness)):
@@ -228,6 +229,17 @@ class World:
                 await trio.sleep(1)
         if stale := self._stale_readings(calm):
             raise Violation(f"no recovery: polls are left at {stale}")
+
+    async def _old_replies(self):
+        self.counts["plants with old replies and a crawling unit"] += 1
+        await self._await_everyone()
+        await judge_new_connection(self.calls, self.line)
+        await judge_crawling_unit(self.calls, self.random)
+
+    async def _await_everyone(self):
+        with trio.move_on_after(RECOVERY_BY_GATEWAY if self.plant.gateway else RECOVERY):
+            for witness in self.witnesses:
+                await self._await_return(witness)
 
     async def _await_return(self, witness):
         while True:

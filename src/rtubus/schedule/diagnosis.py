@@ -41,6 +41,13 @@ def failure(transfer: Transfer, outcome: Outcome) -> Error:
     return BadReply(f"{where}: {_BAD_REPLIES[outcome]}")
 
 
+def doubted(transfer: Transfer) -> BadReply:
+    return BadReply(
+        f"{_where(transfer)}: the reply was not used, as it may answer an earlier request; "
+        "set late_window above the unit's slowest reply"
+    )
+
+
 def ignored(transfer: Transfer) -> Ignored:
     return Ignored(
         f"{_where(transfer)}: no reply, though the unit answers other requests; "

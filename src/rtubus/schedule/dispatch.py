@@ -213,7 +213,9 @@ class Dispatcher:
 
     def _passes_guard(self, transfer: Transfer, now: float) -> bool:
         """Whether the late-reply guard lets it go. If not, it is delayed."""
-        if (until := transfer.evade_guard(now)) > now:
+        if (
+            until := transfer.evade_guard(now, may_ask_twice=self._retries.may_ask_twice(transfer))
+        ) > now:
             # All of it waits: a read that rode along would only open the same frame again.
             for work in [transfer] if transfer.sent else transfer.dissolve():
                 self.delay(work, until)
@@ -221,7 +223,7 @@ class Dispatcher:
 
     def _stage(self, transfer: Transfer, now: float) -> Job:
         unit, health = transfer.unit, transfer.unit.health
-        if health.offline and health.probes % 2 == 0:
+        if health.offline:
             polled = transfer.lane % KINDS != CALL and not transfer.is_probe
             if polled and (frames := varied_read(unit)):
                 transfer = Probe(transfer, frames)
@@ -318,8 +320,10 @@ class Dispatcher:
         elif wrote or unit.pause:
             unit.rest(report.ended, wrote=wrote)
         if outcome is Outcome.REPLIED:
-            self.watch.answered(transfer, job, report)
-            transfer.succeed(report, now)
+            if self.watch.answered(transfer, job, report) or transfer.is_probe:
+                transfer.succeed(report, now)
+            else:
+                self._retries.doubted(transfer, now)
             if type(transfer) is Probe:
                 self._retries.probe_answered(transfer, now, ready=True)
         elif outcome is Outcome.BROADCAST:
@@ -327,7 +331,7 @@ class Dispatcher:
         else:
             self._failed(transfer, job, report, now)
         if doubtful and not unit.health.misses:
-            self._waiting.recovered(unit)
+            self._waiting.recovered(unit, by_retry=not transfer.is_probe)
         elif unit.requests == 1 and unit.trial is None:
             self._waiting.first_contact(now)
 

@@ -4,12 +4,11 @@ an old request, it is sent nothing whose reply could be taken for that one."""
 import math
 from dataclasses import dataclass
 
+from rtubus.schedule.arrears import MEMORY, Arrears
 from rtubus.wire.messages import Request
 
-MEMORY = 3.0
-"""How long after its window an unanswered request still explains a stray reply."""
 LONGEST_QUEUE = 6
-"""The tries and probes that a unit gets before it is offline."""
+"""One late reply announces no more than so many others. `Arrears` covers a longer queue."""
 
 
 @dataclass(slots=True)
@@ -28,8 +27,8 @@ class Guard:
     def __init__(self, *, numbered: bool = False) -> None:
         self._numbered = numbered
         self._entries: list[Unanswered] = []
-        self._wary_of: list[Request] = []
-        self._wary_until = self._queue_until = self._queue_seen_at = -math.inf
+        self.arrears = Arrears()
+        self._queue_until = self._queue_seen_at = -math.inf
         self.until = -math.inf
         """From then on, nothing is blocked."""
         self.drained_at = -math.inf
@@ -40,32 +39,37 @@ class Guard:
             self.drained_at = max(self.drained_at, self._queue_seen_at)
         self._entries = [old for old in self._entries if self._until(old) + MEMORY > entry.ended]
         self._entries.append(entry)
-        self.until = max(self.until, entry.until)
+        if entry.ended < self.arrears.until:
+            self.arrears.asked(entry.request, entry.ended)
+        self.until = max(self.until, entry.until, self.arrears.until)
 
     def expect_queue(self, now: float, until: float) -> None:
         """The unit is working through old requests, and may answer any of them up to `until`."""
         self._queue_seen_at, self._queue_until = now, until
         self._update()
 
-    def be_wary(self, until: float) -> None:
-        """The unit may be slower than anyone expected. Until then, or until it shows otherwise, an
-        old read's reply must not pass for that of another address."""
-        self._wary_of = [entry.request for entry in self._entries if entry.request.is_read]
-        self._wary_until = max(self._wary_until, until)
-        self.until = max(self.until, until)
+    def be_wary(self, now: float) -> None:
+        """The unit may be slower than anyone expected."""
+        self.arrears.open([(entry.request, entry.ended) for entry in self._queued()], now)
+        self._update()
 
-    def is_wary(self, at: float) -> bool:
-        return bool(self._wary_of) and at < self._wary_until
+    def in_arrears(self, reply: bytes, at: float) -> bool:
+        return any(could_answer(reply, request) for request in self.arrears.reads(at))
 
-    def answered(self, request: Request) -> None:
-        """A reply that can only be to the newest request shows that no old one is queued."""
-        if self._wary_of and not any(self._confusable(old, request) for old in self._wary_of):
-            self.settle(None)
+    def paid(self, at: float, *, promptly: bool = False) -> None:
+        """A reply came that may be one of the arrears."""
+        self.arrears.replied(at, promptly=promptly)
+        self._update()
 
-    def settle(self, owner: int | None) -> None:
-        """The unit has shown that it answers promptly, and has answered every try of `owner`."""
+    def caught_up(self) -> None:
+        """The unit has shown that no old request is queued in it."""
+        self.arrears.clear()
+        self._queue_until = -math.inf
+        self._update()
+
+    def settle(self, owner: int) -> None:
+        """The unit answers promptly, and so has answered every try of `owner`."""
         self._entries = [entry for entry in self._entries if entry.owner != owner]
-        self._wary_of, self._wary_until = [], -math.inf
         self._queue_until = -math.inf
         self._update()
 
@@ -76,9 +80,12 @@ class Guard:
             for entry in self._entries
             if entry.owner != owner and self._confusable(entry.request, request, strict)
         ]
-        if any(old != request and self._confusable(old, request) for old in self._wary_of):
-            times.append(self._wary_until)
         return max(times, default=-math.inf)
+
+    def may_mistake(self, request: Request, at: float, *, strict: bool = False) -> bool:
+        """Whether the reply to another request in the arrears could pass for its own."""
+        others = self.arrears.reads(at) - {request}
+        return any(self._confusable(old, request, strict) for old in others)
 
     def writes_blocked_until(self) -> float:
         writes = (self._until(entry) for entry in self._entries if not entry.request.is_read)
@@ -94,8 +101,7 @@ class Guard:
             if not entry.answered:
                 entry.answered = True
                 break
-        queued = (entry.ended > self.drained_at and not entry.answered for entry in self._entries)
-        return min(sum(queued), LONGEST_QUEUE)
+        return min(len(self._queued()), LONGEST_QUEUE)
 
     def explain(self, reply: bytes, at: float) -> list[Unanswered]:
         """The requests that a stray reply could answer. They stay guarded all the same: a second
@@ -106,11 +112,16 @@ class Guard:
             if entry.ended < at < self._until(entry) + MEMORY and could_answer(reply, entry.request)
         ]
 
+    def _queued(self) -> list[Unanswered]:
+        return [
+            each for each in self._entries if each.ended > self.drained_at and not each.answered
+        ]
+
     def _until(self, entry: Unanswered) -> float:
         return max(entry.until, self._queue_until) if entry.ended > self.drained_at else entry.until
 
     def _update(self) -> None:
-        self.until = max([self._wary_until, *map(self._until, self._entries)])
+        self.until = max([self.arrears.until, *map(self._until, self._entries)])
 
     def _confusable(self, old: Request, new: Request, strict: bool = False) -> bool:
         if not old.is_read and not new.is_read:

@@ -94,7 +94,7 @@ class Health:
             return max(self.fixed, self.window or 0.0) + self.allowance
         if self.gateway_wait:
             return max(self.gateway_wait + self.allowance, self.longest)
-        if self.offline and (self.window is not None or self.own.latency is not None):
+        if self.conclusive and (self.window is not None or self.own.latency is not None):
             return self._probing()
         return self._doubled(0 if self.misses else self.doublings)
 

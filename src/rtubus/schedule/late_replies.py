@@ -4,7 +4,8 @@ unit to be, and for how long its `Guard` must therefore hold."""
 import logging
 import math
 
-from rtubus.schedule.guard import MEMORY, Unanswered
+from rtubus.schedule.arrears import MEMORY
+from rtubus.schedule.guard import Unanswered
 from rtubus.schedule.health import HEADROOM, LONGEST_PEAK
 from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer
@@ -33,47 +34,74 @@ class LateReplies:
         self.possible_until = max(self.possible_until, until)
 
     def be_wary(self, unit: Unit, now: float) -> None:
-        """The unit has let every wait pass, so it may be slower than anyone expected. A `timeout`
-        that the user set says that it is not."""
-        if unit.health.fixed is None and unit.trial is None:
-            unit.guard.be_wary(now + MEMORY)
+        """The unit's silence is more than one lost reply, so it may be slower than anyone expected.
+        A `timeout` that the user set says that it is not."""
+        if unit.health.fixed is None and unit.trial is None and not self._numbered:
+            unit.guard.be_wary(now)
 
     def weigh(
         self, transfer: Transfer, job: Job, report: Report, latency: float
     ) -> tuple[bool, bool]:
         """For a unit with unanswered requests: whether the reply is surely to this transfer, and
         whether it is surely to this try. If not, the reply to this try may be still to come."""
-        unit, guard, sent = transfer.unit, transfer.unit.guard, report.sent
+        unit, guard = transfer.unit, transfer.unit.guard
+        sent = report.sent + 1e-6  # the core rounds its times
         strict, trusted = report.outcome is Outcome.EXCEPTION, True
         if strict or transfer.is_probe:
-            blocked = guard.blocked_until(transfer.serial, job.request, strict=strict)
-            trusted = blocked <= sent + 1e-6  # the core rounds its times
+            trusted = guard.blocked_until(transfer.serial, job.request, strict=strict) <= sent
+        in_arrears = guard.in_arrears(report.data, sent)
+        mistakable = guard.may_mistake(job.request, sent, strict=strict)
         # A unit that was never heard may be of any speed.
         owed = guard.owed(transfer.serial, sent if unit.health.heard else sent - MEMORY)
         others = []
-        if not trusted or guard.is_wary(sent):
+        if not trusted or in_arrears:
             heard_at = unit.health.heard_at
             others = [entry for entry in guard.explain(report.data, sent) if entry.ended > heard_at]
-        sure = trusted and not owed and not others
-        if transfer.is_probe:
-            prompt = not sure and latency <= max(REST, HEADROOM * (unit.health.own.latency or 0.0))
-            transfer.prompt_replies = transfer.prompt_replies + 1 if prompt else 0
-            if transfer.prompt_replies > 1:  # one can be a late reply by chance, but not two
-                guard.settle(transfer.serial)
-                return True, True
+        trusted &= not mistakable
+        slow = in_arrears and latency > self._link.late_window
+        sure = trusted and not (owed or others or slow)
         if not sure or sent < unit.doubled_until:
             self.expect(transfer, job, report)
+        if sure:
+            transfer.prompt_replies = 0
+            if not in_arrears and sent < guard.arrears.until:
+                guard.caught_up()  # the reply can only be to the newest request
+            return True, True
+        if (transfer.is_probe or mistakable) and self._shows_promptness(transfer, latency):
+            guard.settle(transfer.serial)
+            transfer.prompt_replies = 0
+            if latency <= REST or not in_arrears:
+                guard.caught_up()
+                return True, True
+            guard.paid(report.ended, promptly=True)  # at this pace, a queue takes a while to drain
+            return not mistakable, not mistakable
+        if in_arrears:
+            self.paid(unit, report.ended)
         if owed or others:
             most = report.first - max((owed or others)[0].ended, unit.health.heard_at)
             self.timed(unit, 0.0, most)
             queued = guard.count_reply(owed or others)
             if owed:
                 self._expect_more(unit, most, min(queued, len(owed)), report)
-            else:
-                guard.be_wary(report.ended + HEADROOM * most)
-        elif sure:
-            guard.answered(job.request)
-        return trusted, sure
+        return trusted, False
+
+    def _shows_promptness(self, transfer: Transfer, latency: float) -> bool:
+        """Whether the unit has now answered as promptly as usual twice in a row. Once can be a late
+        reply by chance. Two replies that are not prompt at least show its pace."""
+        unit = transfer.unit
+        if latency <= max(REST, min(HEADROOM * unit.latency, self._link.late_window)):
+            transfer.prompt_replies += 1
+        else:
+            transfer.prompt_replies, transfer.tardy_replies = 0, transfer.tardy_replies + 1
+        unit.guard.arrears.paced |= max(transfer.prompt_replies, transfer.tardy_replies) > 1
+        return transfer.prompt_replies > 1
+
+    def paid(self, unit: Unit, now: float) -> None:
+        """A reply came that may be one of the unit's arrears."""
+        arrears = unit.guard.arrears
+        unit.guard.paid(now)
+        slow = (unit.health.own.latency or 0.0) > self._link.late_window
+        arrears.paced |= slow and arrears.replies > 1
 
     def heard(self, unit: Unit, asked: list[Unanswered], report: Report) -> None:
         """A stray reply came that could answer any of the requests `asked`."""

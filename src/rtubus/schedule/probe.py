@@ -1,7 +1,7 @@
 """Asking a unit something else, to tell its trouble from that of one request."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from itertools import chain
+from itertools import chain, islice
 
 from rtubus.errors import Error
 from rtubus.schedule.planner import Frame, Need, Span, plain_need
@@ -9,6 +9,9 @@ from rtubus.schedule.unit import Unit
 from rtubus.schedule.work import Transfer, Work
 from rtubus.wire.jobs import Report
 from rtubus.wire.messages import READ_COILS, READ_HOLDING, WRITE_COIL, WRITE_COILS
+
+MOST_PROBES = 4
+"""How many other reads a unit must leave unanswered before it is offline."""
 
 
 class Probe(Transfer):
@@ -45,35 +48,43 @@ class Probe(Transfer):
 
 
 def other_reads(transfer: Transfer) -> list[Frame]:
-    """Harmless reads that the unit would answer if only this request is at fault. One is enough
-    if it was answered before. A read of an undeclared address might clear it, so those are only
-    made where they are polled anyway, or are part of the request."""
+    """Harmless reads that the unit would answer if only some of its addresses are at fault, the
+    likeliest first. A read of an undeclared address might clear it, so those are only made where
+    they are polled anyway, or are part of the request."""
     unit, request = transfer.unit, transfer.request
     span = Span(request.address, request.address + request.quantity)
     table = READ_COILS if request.function in (WRITE_COIL, WRITE_COILS) else READ_HOLDING
     function = request.function if request.is_read else table
+    polled, good = _polled(unit), unit.last_good
+    shorter = good is not None and good.count < request.quantity
 
     def apart(frame: Frame) -> bool:
         return frame.function != function or not frame.span.overlaps(span)
 
-    polled, good = _polled(unit), unit.last_good
-    shorter = good is not None and good.count < request.quantity
-    for frame in _frames(unit, _in_order(good.needs if good else ())):
+    def served_before(frame: Frame) -> bool:
         readable = unit.traits.readable.get(frame.function, frozenset())
         harmless = frame.needs <= set(polled) or readable.issuperset(range(*frame.span))
-        if harmless and (shorter or apart(frame)):
-            return [frame]
+        return harmless and (shorter or apart(frame))
+
+    proven = filter(served_before, _frames(unit, _in_order(good.needs if good else ())))
     own = _in_order(transfer.frame.needs) if transfer.frame and transfer.repeatable else []
     parts = [frame for frame in _frames(unit, own) if frame.count < request.quantity]
-    outside = next(filter(apart, _frames(unit, chain(polled, _declared(unit)))), None)
-    ends = parts[:1] + parts[1:][-1:]
-    return ends if len(ends) == 2 or outside is None else [outside]
+    outside = list(islice(filter(apart, _frames(unit, polled)), MOST_PROBES))
+    if not outside and len(parts) < 2:
+        outside = list(islice(filter(apart, _frames(unit, _declared(unit))), 1))
+    # Bad addresses tend to lie together, so both ends of each group come before its middle.
+    ends = chain(islice(proven, 1), parts[:1], parts[-1:], outside[:1], outside[-1:])
+    frames = {(each.function, each.span): each for each in chain(ends, parts, outside)}
+    return list(frames.values())[:MOST_PROBES]
 
 
 def varied_read(unit: Unit) -> list[Frame]:
     """Each time that this is asked of an offline unit, another of the things polled from it."""
-    frames = list(_frames(unit, _polled(unit)))
-    return [frames[unit.health.probes // 2 % len(frames)]] if len(frames) > 1 else []
+    polled = _polled(unit)
+    if len(polled) < 2:
+        return []
+    turn = unit.health.probes % len(polled)
+    return list(islice(_frames(unit, polled[turn:] + polled[:turn]), 1))
 
 
 def read_outside(unit: Unit, addresses: frozenset[int]) -> list[Frame]:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from rtubus.errors import Error, OutcomeUnknown
 from rtubus.schedule import diagnosis
 from rtubus.schedule.health import MISSES_TO_OFFLINE
+from rtubus.schedule.lanes import CALL, KINDS
 from rtubus.schedule.planner import Frame
 from rtubus.schedule.probe import Probe, other_reads, read_outside
 from rtubus.schedule.watch import NO_ROUTE, Watch
@@ -69,9 +70,20 @@ class Retries:
         else:
             if transfer.oddity and outcome is not Outcome.TIMEOUT and unit.trial is None:
                 self._watch.warn(unit.label, f": {transfer.oddity}", now, kind="odd")
-            if outcome is Outcome.TIMEOUT and not health.offline and not transfer.suspect:
+            if health.misses and not transfer.suspect:
                 self._watch.late.be_wary(unit, now)
             fail(transfer, diagnosis.failure(transfer, outcome), now)
+
+    def may_ask_twice(self, transfer: Transfer) -> bool:
+        """Whether a reply to it may be dropped, and the request repeated."""
+        return transfer.repeatable and (self.most > 0 or transfer.lane % KINDS != CALL)
+
+    def doubted(self, transfer: Transfer, now: float) -> None:
+        """The try met an intact reply, which may answer an older request."""
+        if self.may_ask_twice(transfer):
+            self._submit(transfer)
+        else:
+            fail(transfer, diagnosis.doubted(transfer), now)
 
     def refused(self, transfer: Transfer, job: Job, report: Report, now: float) -> None:
         """The try met an exception reply."""
@@ -105,14 +117,14 @@ class Retries:
             self._submit(probe)
             return
         held = probe.held
-        held.vouched = ready
+        held.vouched, repeat = ready, self.most and held.repeatable and held.frame
         if held.busy_code is not None and not ready:
             self._wait_until_ready(held, held.busy_code, now)
         elif held.outcome is not Outcome.TIMEOUT:
             self._submit(held)
         elif held.suspect:
             fail(held, diagnosis.ignored(held), now)
-        elif self.most and held.repeatable and held.frame and held.evade_guard(now) <= now:
+        elif repeat and held.evade_guard(now, may_ask_twice=True) <= now:
             self._submit(held)  # if that is silent too, the request is at fault
         else:
             held.unit.advice = "the unit answers other requests"

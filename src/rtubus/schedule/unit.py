@@ -124,7 +124,8 @@ class Unit:
         self.errors: Counter[str] = Counter()
         self._recent: dict[tuple[int, Span], Sample] = {}
         self._reads, self._writes = Histogram(), Histogram()
-        self._latency = ASSUMED_LATENCY
+        self.latency = ASSUMED_LATENCY
+        """The mean of its recent reads, of those whose request was not in doubt."""
         self._widest = UNKNOWN_MAX_READ
         self.declare(UNKNOWN)
         self.forgotten = True
@@ -169,14 +170,14 @@ class Unit:
         if count <= 16:
             self.health.kin.add(latency)
         if is_read:
-            self._latency += (latency - self._latency) / (count if count < 16 else 16)
+            self.latency += (latency - self.latency) / (count if count < 16 else 16)
             due = count < 16 or count % 8 == 0
             if due and abs(self._frame_overhead() - self._overhead) > REPLAN_AT * self._overhead:
                 self._replan()
 
     def duration(self, characters: int) -> float:
         """The expected line time of an exchange with so many bytes in it."""
-        return characters * self._timing.character + self._latency + self._timing.t35
+        return characters * self._timing.character + self.latency + self._timing.t35
 
     def plan(
         self, needs: frozenset[Need], samples: Samples, now: float, *, insist: bool = False
@@ -278,7 +279,7 @@ class Unit:
         )
 
     def _frame_overhead(self) -> float:
-        pause = self._latency + max(self._timing.t35, self.gap)
+        pause = self.latency + max(self._timing.t35, self.gap)
         return READ_FRAMING + pause / self._timing.character
 
     def _follow_holes(self) -> None:

@@ -107,12 +107,14 @@ class Waiting:
             self.charge(cost - charged, at)
             self.due = min(self.due, self._solvent_at)
 
-    def recovered(self, unit: Unit) -> None:
-        """A doubtful unit has answered, so trying again is worth its time on this line."""
+    def recovered(self, unit: Unit, *, by_retry: bool) -> None:
+        """A doubtful unit has answered. If that was to a retry, trying again is worth its time on
+        this line. A unit that only answers its probes would renew the budget without end."""
         self.granted.pop(unit, None)
-        self._solvent_at = -math.inf
-        if self.benched:
-            self.due = -math.inf
+        if by_retry:
+            self._solvent_at = -math.inf
+            if self.benched:
+                self.due = -math.inf
 
     def outage(self, now: float) -> None:
         if now > self._outage_at + MOST_DEBT:

@@ -156,9 +156,9 @@ class Watch:
             if not health.misses:
                 self._fell_silent(unit, report.ended)
             unit.advice = transfer.oddity or self._advice(unit, report)
-            was_conclusive, asked = health.conclusive, self.late.request_end(job, report)
+            asked = self.late.request_end(job, report)
             health.missed(asked, report.ended, disturbed=self._disturbed_at > health.since)
-            if health.conclusive and not was_conclusive:
+            if health.misses > 1:
                 self.late.be_wary(unit, report.ended)
         if health.offline:
             self._put_off_probe(unit, report)
@@ -199,9 +199,12 @@ class Watch:
             # A reply that is off the standard can have the form of a request.
             if not (asked_now and oddities.explain(asked_now, report.data, self._link.framing)):
                 self.warn(self._name, f": {SECOND_MASTER}", report.ended)
-        elif unit is None:
-            return
-        elif asked := unit.guard.explain(report.data, report.ended):
+        elif unit is not None:
+            self._stray_reply(unit, report)
+
+    def _stray_reply(self, unit: Unit, report: Report) -> None:
+        in_arrears = unit.guard.in_arrears(report.data, report.ended)
+        if asked := unit.guard.explain(report.data, report.ended):
             unit.late_replies += 1
             if self.behind_gateway:
                 self._orphan(unit, asked[-1], report)
@@ -211,6 +214,8 @@ class Watch:
             unit.doubled_until = report.ended + DOUBLED_FOR
             unit.listen = max(LISTEN, HEADROOM * (report.ended - self._last_answer_at))
             self.warn(unit.label, " answers twice: two devices share its address", report.ended)
+        if in_arrears:
+            self.late.paid(unit, report.ended)
 
     def _late(self, unit: Unit, asked: list[Unanswered], report: Report) -> None:
         health = unit.health
@@ -246,6 +251,8 @@ class Watch:
     # What follows from these
 
     def _heard(self, unit: Unit, now: float) -> None:
+        if unit.health.misses and now > unit.health.since + self._link.late_window:
+            self.late.be_wary(unit, now)  # this may be the reply to its first silent try
         if unit.health.answered(now):
             self.offline.discard(unit)
             log.warning("%s is back online", unit.label)

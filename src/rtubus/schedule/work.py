@@ -10,6 +10,9 @@ from rtubus.schedule.unit import Unit
 from rtubus.wire.jobs import Outcome, Report
 from rtubus.wire.messages import Request, read_request
 
+RECHECK = 0.5
+"""Each reply can bring the end of a unit's arrears forward, so work looks again this often."""
+
 
 class Work(ABC):
     """Waits for a turn in `lane`, in order of `key`."""
@@ -61,24 +64,35 @@ class Transfer(Work):
     strict = False  # an exception could not be trusted, so wait until one can
     suspect = False  # the unit seems to ignore this request alone
     busy_code: int | None = None  # an exception that may mean "absent", while that is checked
-    prompt_replies = 0  # in a row to a probe, each of which could be a late one to another request
+    prompt_replies = 0  # in a row, each of which could be a late one to another request
+    tardy_replies = 0  # such replies that were not prompt
     vouched = False  # the unit has just served a probe
 
     @property
     def changes_device(self) -> bool:
         return self.frame.once if self.frame else not self.request.is_read
 
-    def evade_guard(self, now: float) -> float:
-        """When the late-reply guard lets it go. A read takes another length if that is at once."""
-        guard, frame = self.unit.guard, self.frame
-        until = guard.blocked_until(self.serial, self.request, strict=self.strict)
+    def evade_guard(self, now: float, *, may_ask_twice: bool) -> float:
+        """When the late-reply guard lets it go, or is to be asked again. A read takes another
+        length if that is at once. If it `may_ask_twice`, it goes in spite of the unit's arrears,
+        and is repeated until the replies show whether there are any."""
+        frame, until = self.frame, self._blocked_until(now, may_ask_twice=False)
         if until > now and frame is not None and self.may_widen:
             for longer in self._longer_frames(frame):
                 self.ask(longer)
-                if guard.blocked_until(self.serial, self.request, strict=self.strict) <= now:
+                if self._blocked_until(now, may_ask_twice=False) <= now:
                     return now
             self.ask(frame)
-        return now if self.is_probe else until
+        return now if self.is_probe else self._blocked_until(now, may_ask_twice=may_ask_twice)
+
+    def _blocked_until(self, now: float, *, may_ask_twice: bool) -> float:
+        guard, arrears = self.unit.guard, self.unit.guard.arrears
+        until = guard.blocked_until(self.serial, self.request, strict=self.strict)
+        if guard.may_mistake(self.request, now, strict=self.strict):
+            waits = arrears.paced or not may_ask_twice
+        else:  # a repeat cannot be misread, but a queue never drains while it is added to
+            waits = arrears.paced and self.request in arrears.reads(now)
+        return max(until, min(arrears.until, now + RECHECK)) if waits else until
 
     def _longer_frames(self, frame: Frame) -> Iterator[Frame]:
         """Reads of other lengths that would serve as well, and add no address that may be bad."""
@@ -103,6 +117,7 @@ class Transfer(Work):
     def went_unanswered(self, now: float) -> None:
         self.unanswered = True
         self.failures += 1
+        self.prompt_replies = 0
 
     @property
     @abstractmethod

@@ -224,7 +224,7 @@ class WriteQueue(Owner):
         function = messages.READ_COILS if first.coils else messages.READ_HOLDING
         need = first.probe or plain_need(function, first.span.start, 1)
         probe = Fetch(self, self.unit.planner.alone(need), group, self._probed)
-        probe.repeatable = False
+        probe.repeatable, probe.is_probe = False, True
         self._begin(State.PREPARING, probe)
 
     def _begin(self, state: State, step: Step) -> None:
