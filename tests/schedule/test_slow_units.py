@@ -200,6 +200,15 @@ async def test_no_value_is_given_while_two_devices_on_one_address_disagree():
                 await bus.read(1, 0)
 
 
+@pytest.mark.parametrize("count", [1, 3])
+@virtual
+async def test_two_devices_on_one_address_that_both_refuse_give_no_value(count):
+    line = line_of(*(RawDevice(1, latency=each, holding={0: 7}) for each in (0.005, 0.03)))
+    async with rtubus.open_bus(line) as bus:
+        with pytest.raises(rtubus.Refused, match="exception 2"):
+            await bus.read(1, 50, count)
+
+
 async def poll_beside_a_fast_one(line, **settings):
     async with rtubus.open_bus(line) as bus:
         fast, fussy = bus.device(1, "km5"), bus.device(2, "km5", **settings)

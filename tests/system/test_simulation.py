@@ -20,10 +20,11 @@ def test_every_invariant_holds(seed):
     assert counts["faults"] and counts["values checked"] and counts["writes acknowledged"]
 
 
-@pytest.mark.parametrize("seed", [361, 399, 465, 586])
+@pytest.mark.parametrize("seed", [361, 399, 465, 586, 20029])
 def test_plants_that_meet_a_rare_coincidence(seed):
     """A gateway's reply on a new connection, a write to an overloaded unit that pauses, a ban
-    lifted by a late reply, and a superseded write whose successor cannot be read back."""
+    lifted by a late reply, a superseded write whose successor cannot be read back, and a probe
+    whose second try comes after the guard has lapsed."""
     assert simulate(seed)["values checked"]
 
 

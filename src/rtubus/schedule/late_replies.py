@@ -63,7 +63,6 @@ class LateReplies:
         if not sure or sent < unit.doubled_until:
             self.expect(transfer, job, report)
         if sure:
-            transfer.prompt_replies = 0
             if not in_arrears and sent < guard.arrears.until:
                 guard.caught_up()  # the reply can only be to the newest request
             return True, True

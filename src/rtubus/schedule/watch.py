@@ -106,7 +106,8 @@ class Watch:
     def interpret(self, report: Report) -> Report:
         """A gateway's word for silence is a timeout, and two replies that agree are one."""
         if report.outcome is Outcome.DOUBLED and report.data == self._last_stray:
-            return report._replace(outcome=Outcome.REPLIED)
+            refusal = report.data[1] & 0x80
+            return report._replace(outcome=Outcome.EXCEPTION if refusal else Outcome.REPLIED)
         refused = self.behind_gateway and report.outcome is Outcome.EXCEPTION
         if refused and report.data[2] == TARGET_SILENT:
             return report._replace(outcome=Outcome.TIMEOUT)
@@ -121,6 +122,8 @@ class Watch:
         in_doubt = health.misses or sent < unit.guard.until or sent < unit.doubled_until
         if in_doubt and not self.behind_gateway:
             trusted, sure = self.late.weigh(transfer, job, report, latency)
+        if sure:
+            transfer.prompt_replies = 0
         # The core waits no longer than it was told, unless the host stood still meanwhile.
         if latency <= job.timeout + STALL or latency <= job.patience + STALL:
             if sure:
