@@ -21,6 +21,7 @@ from tests.system.outage import judge_outage
 from tests.system.plants import SLOWED, Plant
 
 LONGEST_CALL = 120.0
+LONGEST_RUN = 20_000.0
 RECOVERY = 20.0
 """Longer than the slowest reopening of a port and the slowest probe of a unit."""
 RECOVERY_BY_GATEWAY = 130.0
@@ -47,7 +48,8 @@ def skipping_idle_turns():
     async def sleep_until(driver, until):
         loop, wait = trio.lowlevel.current_statistics(), until - trio.current_time()
         undisturbed = not loop.tasks_runnable and trio.current_effective_deadline() > until
-        if undisturbed and 0 < wait < loop.seconds_to_next_deadline:
+        # Tasks later in trio's current batch do not count as runnable, so there must be an end.
+        if undisturbed and 0 < wait < loop.seconds_to_next_deadline < math.inf:
             trio.lowlevel.current_clock().jump(wait)
         else:
             await sleep(driver, until)
@@ -56,7 +58,7 @@ def skipping_idle_turns():
 
 
 def no_spinning():
-    """A scheduler that never lets time pass would hang the run, and never give its seed."""
+    """A scheduler that never lets time pass, or a run that never ends, would not give its seed."""
     turn, at, count = Scheduler.turn, None, 0
 
     def counted(scheduler, stage, now):
@@ -64,6 +66,8 @@ def no_spinning():
         at, count = now, count + 1 if now == at else 0
         if count > 10_000:
             raise Violation(f"spin: the scheduler takes turn after turn at {now:.4f} s")
+        if now > LONGEST_RUN:
+            raise Violation(f"hang: the run goes on after {LONGEST_RUN:.0f} s")
         return turn(scheduler, stage, now)
 
     return patch.object(Scheduler, "turn", counted)
