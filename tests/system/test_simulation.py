@@ -20,11 +20,12 @@ def test_every_invariant_holds(seed):
     assert counts["faults"] and counts["values checked"] and counts["writes acknowledged"]
 
 
-@pytest.mark.parametrize("seed", [361, 399, 465, 586, 20029])
+@pytest.mark.parametrize("seed", [361, 399, 465, 586, 20029, 40583])
 def test_plants_that_meet_a_rare_coincidence(seed):
     """A gateway's reply on a new connection, a write to an overloaded unit that pauses, a ban
-    lifted by a late reply, a superseded write whose successor cannot be read back, and a probe
-    whose second try comes after the guard has lapsed."""
+    lifted by a late reply, a superseded write whose successor cannot be read back, a probe
+    whose second try comes after the guard has lapsed, and a silent register in a unit that takes
+    a little over 20 ms."""
     assert simulate(seed)["values checked"]
 
 

@@ -68,12 +68,11 @@ class LateReplies:
             return True, True
         if (transfer.is_probe or mistakable) and self._shows_promptness(transfer, latency):
             guard.settle(transfer.serial)
-            transfer.prompt_replies = 0
             if latency <= REST or not in_arrears:
                 guard.caught_up()
                 return True, True
             guard.paid(report.ended, promptly=True)  # at this pace, a queue takes a while to drain
-            return not mistakable, not mistakable
+            return not mistakable, True
         if in_arrears:
             self.paid(unit, report.ended)
         if owed or others:
@@ -88,7 +87,8 @@ class LateReplies:
         """Whether the unit has now answered as promptly as usual twice in a row. Once can be a late
         reply by chance. Two replies that are not prompt at least show its pace."""
         unit = transfer.unit
-        if latency <= max(REST, min(HEADROOM * unit.latency, self._link.late_window)):
+        usual = min(HEADROOM * (unit.usual.latency or 0.0), self._link.late_window)
+        if latency <= max(REST, usual):
             transfer.prompt_replies += 1
         else:
             transfer.prompt_replies, transfer.tardy_replies = 0, transfer.tardy_replies + 1

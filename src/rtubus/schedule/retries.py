@@ -116,6 +116,7 @@ class Retries:
         if probe.prompt_replies == 1:
             self._submit(probe)
             return
+        probe.unit.health.doublings = 0  # its silence was not for want of waiting
         held = probe.held
         held.vouched, repeat = ready, self.most and held.repeatable and held.frame
         if held.busy_code is not None and not ready:

@@ -124,8 +124,9 @@ class Unit:
         self.errors: Counter[str] = Counter()
         self._recent: dict[tuple[int, Span], Sample] = {}
         self._reads, self._writes = Histogram(), Histogram()
-        self.latency = ASSUMED_LATENCY
-        """The mean of its recent reads, of those whose request was not in doubt."""
+        self._latency = ASSUMED_LATENCY
+        self.usual = Peak()
+        """The slowest of its recent replies, of those whose request was not in doubt."""
         self._widest = UNKNOWN_MAX_READ
         self.declare(UNKNOWN)
         self.forgotten = True
@@ -166,18 +167,19 @@ class Unit:
     def measured(self, latency: float, *, is_read: bool) -> None:
         histogram = self._reads if is_read else self._writes
         histogram.add(latency, 3 * self._timing.character - 1e-6, self.traits.window)
+        self.usual.add(latency)
         count = histogram.count
         if count <= 16:
             self.health.kin.add(latency)
         if is_read:
-            self.latency += (latency - self.latency) / (count if count < 16 else 16)
+            self._latency += (latency - self._latency) / (count if count < 16 else 16)
             due = count < 16 or count % 8 == 0
             if due and abs(self._frame_overhead() - self._overhead) > REPLAN_AT * self._overhead:
                 self._replan()
 
     def duration(self, characters: int) -> float:
         """The expected line time of an exchange with so many bytes in it."""
-        return characters * self._timing.character + self.latency + self._timing.t35
+        return characters * self._timing.character + self._latency + self._timing.t35
 
     def plan(
         self, needs: frozenset[Need], samples: Samples, now: float, *, insist: bool = False
@@ -279,7 +281,7 @@ class Unit:
         )
 
     def _frame_overhead(self) -> float:
-        pause = self.latency + max(self._timing.t35, self.gap)
+        pause = self._latency + max(self._timing.t35, self.gap)
         return READ_FRAMING + pause / self._timing.character
 
     def _follow_holes(self) -> None:
