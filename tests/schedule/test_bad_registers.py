@@ -104,6 +104,20 @@ async def test_the_probes_of_an_offline_unit_go_through_all_its_points(tmp_path)
     assert "offline" not in {reading.quality for reading in readings}
 
 
+@pytest.mark.parametrize("delay", [0.15, 0.25, 0.35, 0.45])
+@virtual
+async def test_a_late_reply_to_one_probe_is_still_expected_when_the_next_is_answered(
+    tmp_path, delay
+):
+    line, profile = meter_with(tmp_path, [0, 100, 200], [0], None)
+    line.faults.script("late", delay=delay)
+    names = ["p0", "p100", "p200"]
+    async with rtubus.open_bus(line) as bus, bus.poll(bus.device(1, profile), names, every=1) as s:
+        readings = await collect(s, 5)
+    good = {(each.point, each.value) for each in readings if each.quality == "good"}
+    assert good == {("p100", 1500), ("p200", 1600)}
+
+
 @virtual
 async def test_a_unit_with_a_bad_register_is_still_found_dead(tmp_path):
     line, profile = meter_with(tmp_path, [100, 101], [101], None)

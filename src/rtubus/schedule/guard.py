@@ -68,8 +68,10 @@ class Guard:
         self._update()
 
     def settle(self, owner: int) -> None:
-        """The unit answers promptly, and so has answered every try of `owner`."""
-        self._entries = [entry for entry in self._entries if entry.owner != owner]
+        """The last two tries of `owner` were answered promptly. A reply to an earlier one may still
+        be on its way, as not every delay keeps replies in order."""
+        for entry in [each for each in self._entries if each.owner == owner][-2:]:
+            self._entries.remove(entry)
         self._queue_until = -math.inf
         self._update()
 
