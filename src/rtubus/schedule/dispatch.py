@@ -213,9 +213,8 @@ class Dispatcher:
 
     def _passes_guard(self, transfer: Transfer, now: float) -> bool:
         """Whether the late-reply guard lets it go. If not, it is delayed."""
-        if (
-            until := transfer.evade_guard(now, may_ask_twice=self._retries.may_ask_twice(transfer))
-        ) > now:
+        until = transfer.evade_guard(now, may_ask_twice=self._retries.may_ask_twice(transfer))
+        if until > now:
             # All of it waits: a read that rode along would only open the same frame again.
             for work in [transfer] if transfer.sent else transfer.dissolve():
                 self.delay(work, until)

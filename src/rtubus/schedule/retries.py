@@ -118,14 +118,15 @@ class Retries:
             return
         probe.unit.health.doublings = 0  # its silence was not for want of waiting
         held = probe.held
-        held.vouched, repeat = ready, self.most and held.repeatable and held.frame
+        held.vouched = ready
+        may_repeat = self.most and held.repeatable and held.frame
         if held.busy_code is not None and not ready:
             self._wait_until_ready(held, held.busy_code, now)
         elif held.outcome is not Outcome.TIMEOUT:
             self._submit(held)
         elif held.suspect:
             fail(held, diagnosis.ignored(held), now)
-        elif repeat and held.evade_guard(now, may_ask_twice=True) <= now:
+        elif may_repeat and held.evade_guard(now, may_ask_twice=True) <= now:
             self._submit(held)  # if that is silent too, the request is at fault
         else:
             held.unit.advice = "the unit answers other requests"

@@ -76,8 +76,9 @@ class Transfer(Work):
         """When the late-reply guard lets it go, or is to be asked again. A read takes another
         length if that is at once. If it `may_ask_twice`, it goes in spite of the unit's arrears,
         and is repeated until the replies show whether there are any."""
-        frame, until = self.frame, self._blocked_until(now, may_ask_twice=False)
-        if until > now and frame is not None and self.may_widen:
+        if self._blocked_until(now, may_ask_twice=False) <= now:
+            return now
+        if (frame := self.frame) is not None and self.may_widen:
             for longer in self._longer_frames(frame):
                 self.ask(longer)
                 if self._blocked_until(now, may_ask_twice=False) <= now:
